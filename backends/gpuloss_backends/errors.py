@@ -1,0 +1,41 @@
+"""The errors and warnings of the whole library."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class InputError(ValueError):
+    """An argument or a file that gpuloss cannot accept; the message names the cause."""
+
+
+class BackendError(InputError):
+    """The backend that was asked for cannot be used on this machine."""
+
+
+class AccuracyError(ArithmeticError):
+    """No trustworthy result can be computed; the message says what to change."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked; the message says what to change."""
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
+    """Return the error for a name that is not among `known`, suggesting the nearest."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    return InputError(f"unknown {what} {name!r}; {hint}(allowed: {', '.join(choices)})")
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the first caller outside gpuloss."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("gpuloss"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
