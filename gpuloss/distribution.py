@@ -1,0 +1,245 @@
+"""What every model returns: a batch of distributions that lives on the backend."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from gpuloss.batch import map_batch
+from gpuloss.domains import FRACTION, Instance, Real
+from gpuloss.values import Value, declare, trusted
+from gpuloss_backends.backend import Array, Backend, Shape
+from gpuloss_backends.errors import AccuracyError, warn
+
+_ANY_NUMBER = Real(-math.inf, math.inf)
+_BELOW_ONE = Real(0.0, 1.0, open_high=True)
+# 3% is four losses of 0.75%, though not in floating point: this near a point counts as on it.
+_ON_LATTICE = 1e-12
+
+
+def check_accuracy(backend: Backend, error: Array, tolerance: float) -> float:
+    """Return the largest `error`; warn if it is above `tolerance`, and raise if it is not finite."""
+    worst = _largest(backend, error)
+    if not math.isfinite(worst):
+        raise AccuracyError("the calculation overflowed; use less extreme parameters")
+    if worst > tolerance:
+        warn(
+            f"the estimated error is {worst:.1e}, above tolerance = {tolerance:g}; "
+            "pass a larger tolerance, or see the result's `error` for the rows concerned"
+        )
+    return worst
+
+
+def _largest(backend: Backend, array: Array) -> float:
+    with backend.activate():
+        return float(backend.xp.max(array)) if array.size else 0.0
+
+
+class Distribution(Value, ABC):
+    """A batch of distributions of a loss or a count.
+
+    A query takes a number or an array, and gives a backend array of shape
+    ``shape + query.shape``. Values are in the unit of the model's method: defaults, a fraction
+    of the notional, or money.
+
+    Attributes
+    ----------
+    error : array, shape ``batch + times``
+        The estimated absolute error of any probability that the distribution gives.
+    """
+
+    error: Array = declare(FRACTION)
+    _backend: Backend = declare(Instance(Backend, "a backend"))
+
+    @property
+    def shape(self) -> Shape:
+        """The shape ``batch + times``."""
+        return tuple(self.error.shape)
+
+    def cdf(self, x: Any) -> Array:
+        """Return P(X ≤ x), of shape ``shape + x.shape``."""
+        return self._query(type(self)._cdf, _ANY_NUMBER.check("x", x))
+
+    def sf(self, x: Any) -> Array:
+        """Return P(X > x), summed from the tail, of shape ``shape + x.shape``."""
+        return self._query(type(self)._sf, _ANY_NUMBER.check("x", x))
+
+    def stop_loss(self, x: Any) -> Array:
+        """Return E[max(X − x, 0)], of shape ``shape + x.shape``."""
+        return self._query(type(self)._stop_loss, _ANY_NUMBER.check("x", x))
+
+    def quantile(self, p: Any) -> Array:
+        """Return the least x with P(X ≤ x) ≥ p, of shape ``shape + p.shape``; 0 ≤ p ≤ 1."""
+        return self._query(type(self)._quantile, self._resolvable(FRACTION.check("p", p)))
+
+    def expected_shortfall(self, p: Any) -> Array:
+        """Return the mean of the worst 1 − p of outcomes, of shape ``shape + p.shape``.
+
+        An atom at the quantile is split, which keeps the measure coherent. 0 ≤ p < 1.
+        """
+        levels = self._resolvable(_BELOW_ONE.check("p", p))
+        return self._query(type(self)._expected_shortfall, levels)
+
+    def mean(self) -> Array:
+        """Return the mean, of shape ``shape``."""
+        return self._query(lambda rows, _: rows._mean(), 0.0)
+
+    def std(self) -> Array:
+        """Return the standard deviation, of shape ``shape``."""
+        return self._query(lambda rows, _: rows._std(), 0.0)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of shape {self.shape} on {self._backend.name}>"
+
+    def _query(self, formula: Callable[[Self, Array], Array], points: Any) -> Array:
+        backend, shape = self._backend, np.shape(points)
+        with backend.activate():
+            line = backend.asarray(np.reshape(points, (1, -1)))
+
+        def task(backend: Backend, rows: Self) -> list[Array]:
+            values = formula(rows, line)
+            return [backend.xp.reshape(values, (values.shape[0], *shape))]
+
+        return map_batch(backend, task, [self], [shape], self._row_bytes(math.prod(shape)))[0]
+
+    def _resolvable(self, levels: Any) -> Any:
+        tail, worst = 1 - np.max(levels, initial=0.0), _largest(self._backend, self.error)
+        if tail < 100 * worst:
+            warn(
+                f"a tail of probability {tail:.1e} is too thin for an error of {worst:.1e} in the "
+                "probabilities; lower p, or the tolerance"
+            )
+        return levels
+
+    # The formulas work on flat values. Queries have the shape (rows or 1, points).
+
+    @abstractmethod
+    def _row_bytes(self, points: int) -> int:
+        """Return the working memory of one distribution for a query of `points` points."""
+
+    @abstractmethod
+    def _cdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _sf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _stop_loss(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _quantile(self, p: Array) -> Array: ...
+
+    @abstractmethod
+    def _mean(self) -> Array: ...
+
+    @abstractmethod
+    def _std(self) -> Array: ...
+
+    def _expected_shortfall(self, p: Array) -> Array:
+        quantile = self._quantile(p)
+        return quantile + self._stop_loss(quantile) / (1.0 - p)
+
+    @abstractmethod
+    def _layer_losses(self, attach: Array, detach: Array) -> Array:
+        """Return the expected share lost of each layer: (rows, times) gives (rows, layer, times)."""
+
+
+class LatticeDistribution(Distribution):
+    """Distributions on the points 0, step, 2 step, and so on.
+
+    Attributes
+    ----------
+    probabilities : array, shape ``shape + (points,)``
+        The probability of each point of `support`.
+    """
+
+    probabilities: Array = declare(Real(0.0, 1.0, axes=1))
+    _step: Array = declare(Real(0.0, math.inf))
+
+    @property
+    def support(self) -> Array:
+        """The points: shape (points,), or that of `probabilities` if they differ in the batch."""
+        xp = self._backend.xp
+        with self._backend.activate():
+            points = self._step[..., None] * self._counts()
+            return xp.broadcast_to(points, self.probabilities.shape) if self._step.ndim else points
+
+    def _row_bytes(self, points: int) -> int:
+        return 8 * (5 * self.probabilities.shape[-1] + 10 * points)
+
+    def _counts(self) -> Array:
+        return self._backend.arange(0, self.probabilities.shape[-1])
+
+    def _cdf(self, x: Array) -> Array:
+        return self._look_up(self._mass_before(), self._points_up_to(x))
+
+    def _sf(self, x: Array) -> Array:
+        return self._look_up(self._sum_from(self.probabilities), self._points_up_to(x))
+
+    def _stop_loss(self, x: Array) -> Array:
+        xp, step = self._backend.xp, self._step[:, None]
+        tail = self._sum_from(self.probabilities)
+        passed = self._points_up_to(x)
+        to_next_point = xp.maximum(passed * step - x, 0.0)
+        beyond = step * self._look_up(self._sum_from(tail[:, 1:]), passed)
+        return beyond + to_next_point * self._look_up(tail, passed)
+
+    def _quantile(self, p: Array) -> Array:
+        xp = self._backend.xp
+        before, tail = self._mass_before(), self._sum_from(self.probabilities)
+        last = self.probabilities.shape[-1] - 1
+        # Bisection for the number of points that fall short of p, each side from its own end.
+        short = self._backend.full((tail.shape[0], p.shape[1]), 0.0)
+        for bit in reversed(range(last.bit_length())):
+            trial = xp.minimum(short + 2.0**bit, float(last))
+            low, high = self._look_up(before, trial), self._look_up(tail, trial)
+            falls_short = xp.where(p > 0.5, high > 1.0 - p, (low < p) | (low == 0.0))
+            short = xp.where(falls_short, trial, short)
+        return short * self._step[:, None]
+
+    def _mean(self) -> Array:
+        return self._step * self._backend.xp.vecdot(self.probabilities, self._counts())
+
+    def _std(self) -> Array:
+        xp, counts = self._backend.xp, self._counts()
+        deviations = counts - xp.vecdot(self.probabilities, counts)[:, None]
+        return self._step * xp.sqrt(xp.vecdot(self.probabilities, deviations * deviations))
+
+    def _layer_losses(self, attach: Array, detach: Array) -> Array:
+        xp = self._backend.xp
+        points = self._step[..., None] * self._counts()
+        reached = (points - attach[:, None]) / (detach - attach)[:, None]
+        return xp.minimum(xp.maximum(reached, 0.0), 1.0) @ xp.matrix_transpose(self.probabilities)
+
+    def _mass_before(self) -> Array:
+        return self._backend.xp.cumulative_sum(self.probabilities, axis=1, include_initial=True)
+
+    def _sum_from(self, values: Array) -> Array:
+        """Return the sums of each column and all after it, with a last column of zeros."""
+        xp = self._backend.xp
+        sums = xp.cumulative_sum(xp.flip(values, axis=1), axis=1, include_initial=True)
+        return xp.flip(sums, axis=1)
+
+    def _points_up_to(self, x: Array) -> Array:
+        """Return how many points are at or below x."""
+        xp, step = self._backend.xp, self._step[:, None]
+        points = float(self.probabilities.shape[-1])
+        inside = xp.maximum(xp.minimum(x, points * step), 0.0)
+        position = inside / xp.where(step > 0.0, step, 1.0) * (1.0 + _ON_LATTICE)
+        count = xp.where(step > 0.0, xp.minimum(xp.floor(position) + 1.0, points), points)
+        return xp.where(x < 0.0, 0.0, count)
+
+    def _look_up(self, table: Array, columns: Array) -> Array:
+        xp = self._backend.xp
+        index = xp.broadcast_to(xp.astype(columns, xp.int64), (table.shape[0], columns.shape[1]))
+        return xp.take_along_axis(table, index, axis=1)
+
+
+def lattice(
+    backend: Backend, probabilities: Array, step: Array, error: Array
+) -> LatticeDistribution:
+    """Wrap computed arrays; `step` broadcasts against `error`."""
+    fields = {"error": error, "_backend": backend, "probabilities": probabilities, "_step": step}
+    return trusted(LatticeDistribution, fields)

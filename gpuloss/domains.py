@@ -1,0 +1,235 @@
+"""The values that a parameter may take, declared as data.
+
+A domain validates input, gives calibration its bounds and scale, and tells the property tests
+what to draw.
+"""
+
+import math
+import numbers
+import reprlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
+from gpuloss_backends.errors import InputError, unknown_name
+
+# Leaves room for sums of decimals typed to ten digits, and for nothing that was meant otherwise.
+_SUM_SLACK = 1e-9
+
+
+class Domain(ABC):
+    """A set of allowed values."""
+
+    @abstractmethod
+    def check(self, name: str, value: Any) -> Any:
+        """Return `value` in its stored form, or raise `InputError` naming `name`."""
+
+
+def refusal(name: str, value: Any, allowed: str) -> InputError:
+    """Return the error for a value outside its domain."""
+    shown = value.item() if isinstance(value, np.generic) else value
+    text = " ".join(reprlib.repr(shown).split())
+    return InputError(f"{name} = {text} is not allowed: it must be {allowed}")
+
+
+def entry_name(name: str, index: Any) -> str:
+    """Return ``name[i, j]``, or `name` alone for an empty index."""
+    return f"{name}[{', '.join(map(str, index))}]" if len(index) else name
+
+
+@dataclass(frozen=True)
+class Whole(Domain):
+    """A whole number between two bounds, both included."""
+
+    low: int
+    high: int
+
+    def check(self, name: str, value: Any) -> int:
+        """Return `value` as an int."""
+        is_number = type(value) is int or (
+            isinstance(value, numbers.Real) and not isinstance(value, bool)
+        )
+        if not (is_number and self.low <= value <= self.high and value == int(value)):
+            raise refusal(name, value, f"a whole number from {self.low:,} to {self.high:,}")
+        return int(value)
+
+
+@dataclass(frozen=True)
+class Choice(Domain):
+    """One of a few words."""
+
+    words: tuple[str, ...]
+
+    def check(self, name: str, value: Any) -> str:
+        """Return the word."""
+        if not isinstance(value, str) or value not in self.words:
+            raise unknown_name(name, value, self.words)
+        return value
+
+
+@dataclass(frozen=True)
+class Instance(Domain):
+    """An object of a class; `description` says which to the user."""
+
+    kind: type | tuple[type, ...]
+    description: str
+
+    def check(self, name: str, value: Any) -> Any:
+        """Return the object."""
+        if not isinstance(value, self.kind):
+            raise refusal(name, value, self.description)
+        return value
+
+
+@dataclass(frozen=True)
+class Real(Domain):
+    """Numbers in an interval.
+
+    Attributes
+    ----------
+    low, high : float
+        The bounds. An infinite bound admits infinity.
+    open_low, open_high : bool
+        Whether the bound itself is left out.
+    axes : int
+        The trailing axes that belong to one value: 0 for a number, 1 for a vector.
+    batched : bool
+        Whether leading batch axes may come before them.
+    logarithmic : bool
+        Whether calibration moves the value by factors, rather than by amounts.
+    typical : float
+        A usual size, which stands in where a value of zero gives no scale.
+    """
+
+    low: float
+    high: float
+    open_low: bool = False
+    open_high: bool = False
+    axes: int = 0
+    batched: bool = True
+    logarithmic: bool = False
+    typical: float = 1.0
+
+    def check(self, name: str, value: Any) -> Any:
+        """Return a float, or a read-only float64 copy on the host."""
+        if type(value) in (float, int) and not self.axes and self._contains(value):
+            return float(value)
+        array = self._numbers(name, value)
+        self._check_entries(name, array)
+        array.flags.writeable = False
+        return array if array.ndim else float(array)
+
+    def adjustable(self, shape: Shape) -> list[Shape]:
+        """Return the entries of one value that can be moved freely."""
+        return list(np.ndindex(shape))
+
+    def complete(self, backend: Backend, values: Array) -> Array:
+        """Restore what ties the entries together, after adjustable ones were moved."""
+        return values
+
+    def redundancy(self, moved: int, shape: Shape) -> int:
+        """Return how many directions `complete` undoes, when `moved` entries are free."""
+        return 0
+
+    def _contains(self, value: Any) -> Any:
+        above = value > self.low if self.open_low else value >= self.low
+        return above & (value < self.high if self.open_high else value <= self.high)
+
+    def _allowed(self) -> str:
+        if (self.low, self.high) == (-math.inf, math.inf):
+            return "a number"
+        left, right = "(" if self.open_low else "[", ")" if self.open_high else "]"
+        return f"a number in {left}{self.low:g}, {self.high:g}{right}"
+
+    def _numbers(self, name: str, value: Any) -> np.ndarray:
+        kind = ("a number", "a list of numbers", "a matrix of numbers")[self.axes]
+        try:
+            array = to_numpy(value)
+        except (ValueError, TypeError, BufferError):
+            raise refusal(name, value, f"{kind}, in rows of equal length") from None
+        if array.dtype.kind not in "iuf" or (hasattr(value, "mask") and np.ma.is_masked(value)):
+            raise refusal(name, value, kind if self.axes else self._allowed())
+        if array.ndim < self.axes or (array.ndim > self.axes and not self.batched):
+            raise refusal(name, value, kind if self.axes else "a single number")
+        if 0 in array.shape[array.ndim - self.axes :]:
+            raise refusal(name, value, f"{kind} that is not empty")
+        return np.array(array, dtype=np.float64, order="C")
+
+    def _check_entries(self, name: str, array: np.ndarray) -> None:
+        require(name, array, self._contains(array), self._allowed())
+
+
+def require(name: str, array: Any, holds: Any, allowed: str) -> None:
+    """Refuse the first entry of a host array for which `holds` is false."""
+    if holds is not True and not np.asarray(holds).all():
+        index = tuple(np.argwhere(~np.asarray(holds))[0])
+        raise refusal(entry_name(name, index), np.asarray(array)[index], allowed)
+
+
+@dataclass(frozen=True)
+class Probabilities(Real):
+    """A vector of probabilities that sum to one."""
+
+    low: float = 0.0
+    high: float = 1.0
+    axes: int = 1
+
+    def complete(self, backend: Backend, values: Array) -> Array:
+        """Treat the entries as weights."""
+        weights = values + 1e-300  # a trial step may zero them all
+        return weights / backend.xp.sum(weights, axis=-1, keepdims=True)
+
+    def redundancy(self, moved: int, shape: Shape) -> int:
+        """Scaling all the weights changes nothing."""
+        return int(moved == shape[0])
+
+    def _check_entries(self, name: str, array: np.ndarray) -> None:
+        super()._check_entries(name, array)
+        sums = array.sum(axis=-1)
+        excess = np.abs(sums - 1)
+        require(f"the sum of {name}", sums, excess <= _SUM_SLACK, "1")
+        # Sums that are right to rounding stay as they are, so that a saved model loads unchanged.
+        array /= np.where(excess > 1e-13, sums, 1.0)[..., None]
+
+
+@dataclass(frozen=True)
+class Generator(Real):
+    """The generator of a Markov chain. The bounds are those of the off-diagonal rates."""
+
+    axes: int = 2
+
+    def adjustable(self, shape: Shape) -> list[Shape]:
+        """Return the off-diagonal entries."""
+        return [index for index in np.ndindex(shape) if index[0] != index[1]]
+
+    def complete(self, backend: Backend, values: Array) -> Array:
+        """Set the diagonal from the rates."""
+        xp = backend.xp
+        diagonal = xp.eye(values.shape[-1], dtype=xp.float64, device=backend.device)
+        rates = values * (1.0 - diagonal)
+        return rates - diagonal * xp.sum(rates, axis=-1, keepdims=True)
+
+    def _check_entries(self, name: str, array: np.ndarray) -> None:
+        if array.shape[-1] != array.shape[-2]:
+            raise refusal(f"the shape of {name}", array.shape, "that of a square matrix")
+        require(name, array, np.isfinite(array), "a finite number")
+        diagonal = np.eye(array.shape[-1], dtype=bool)
+        require(name, array, diagonal | self._contains(array), self._allowed())
+        sums = array.sum(axis=-1)
+        balanced = np.abs(sums) <= _SUM_SLACK * np.abs(array).max(axis=-1)
+        require(f"the sum of row {name}", sums, balanced, "0, as in every generator")
+        array[...] = self.complete(Backend(), array)
+
+
+MAX_RATE = 1e12
+MAX_YEARS = 1000.0
+
+FRACTION = Real(0.0, 1.0)
+POSITIVE = Real(0.0, math.inf, open_low=True, open_high=True, logarithmic=True)
+RATE = Real(0.0, MAX_RATE, logarithmic=True, typical=1e-3)
+TIME = Real(0.0, MAX_YEARS)
+TOLERANCE = Real(1e-15, 1e-2, batched=False)
+SEED = Whole(0, 2**64 - 1)

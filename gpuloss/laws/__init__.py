@@ -1,0 +1,1 @@
+"""Laws and curves that models and contracts are made of."""

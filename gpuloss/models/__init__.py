@@ -1,0 +1,11 @@
+"""Credit models, one to a file."""
+
+from gpuloss.models.base import Model
+from gpuloss.models.ehrenfest import Ehrenfest
+from gpuloss.models.markov_modulated import MarkovModulated
+
+MODELS: dict[str, type[Model]] = {
+    "ehrenfest": Ehrenfest,
+    "markov-modulated": MarkovModulated,
+}
+"""Every model, by its ``kind`` in job files and saved models."""

@@ -1,0 +1,188 @@
+"""The transient law of a Markov chain that climbs levels at a rate set by a changing regime.
+
+Each row takes the cheaper of two series, so a stiff row neither slows nor spoils the others:
+uniformization (Keilson, 1979), whose length grows with rate × time, or a series in the
+resolvent, whose length does not depend on the rates.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuloss.numerics import resolvent_weights
+from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.chunking import map_chunks, merge_rows, spread_rows
+from gpuloss_backends.kernels import resolvent_series, uniformize
+from gpuloss_backends.kernels.uniformization import MAX_JUMPS
+
+_EPSILON = 2.0**-52
+# Rows are summed in classes of like length: few expected jumps, many, and too many.
+_JUMP_CLASSES = np.array([100.0, MAX_JUMPS])
+_MAX_REFINEMENTS = 3
+
+
+class LevelChain(NamedTuple):
+    """Rows of chains. Each array has a leading axis of rows, or of 1 if they share it.
+
+    Attributes
+    ----------
+    generator : array, shape (rows, regimes, regimes)
+    intensities : array, shape (rows, regimes)
+        The rate at which each unit at risk lifts the chain by one level.
+    initial : array, shape (rows, regimes)
+        The law of the regime at time 0, when the level is 0.
+    """
+
+    generator: Array
+    intensities: Array
+    initial: Array
+
+    def take(self, backend: Backend, rows: np.ndarray) -> "LevelChain":
+        """Return the rows that a host array lists."""
+        index = backend.indices(rows)
+        return LevelChain(*(backend.xp.take(array, index, axis=0) for array in self))
+
+
+def row_bytes(backend: Backend, regimes: int, levels: int, times: int, joint: bool) -> int:
+    """Return the working memory of `transient_law` for one row."""
+    # The compiled form holds one level at a time; the others hold them all.
+    states = 0 if backend.form == "compiled" else 6 * levels * regimes
+    return 8 * (3 * regimes**2 + states + times * (3 * levels * (regimes if joint else 1) + 8))
+
+
+def transient_law(
+    backend: Backend,
+    chain: LevelChain,
+    units: int,
+    levels: int,
+    times: np.ndarray,
+    tolerance: float,
+    joint: bool,
+) -> tuple[Array, Array]:
+    """Return the law of the level at each time.
+
+    Parameters
+    ----------
+    backend : Backend
+    chain : LevelChain
+    units : int
+        The units at risk on level 0; each level has one fewer.
+    levels : int
+        At most ``units + 1``. The last level stands for itself and all above it.
+    times : numpy.ndarray, shape (times,)
+    tolerance : float
+        The aim for the sum of the absolute errors at each time.
+    joint : bool
+        Whether to keep the regimes apart.
+
+    Returns
+    -------
+    probabilities : array, shape (rows, times, levels, regimes or 1)
+    error : array, shape (rows, times)
+    """
+    xp = backend.xp
+    rows = max(array.shape[0] for array in chain)
+    chain = LevelChain(*[spread_rows(backend, array, rows) for array in chain])
+    at_risk = float(units) - backend.arange(0, levels)
+    at_risk[-1] = 0.0
+    leaving = units * chain.intensities - xp.linalg.diagonal(chain.generator)
+    # A little above the fastest state, so that rounding leaves no negative probability.
+    rate = xp.max(leaving, axis=1) * (1.0 + 1e-12) + 1e-100
+    most_jumps = to_numpy(rate) * times.max()
+    classes = _JUMP_CLASSES.searchsorted(most_jumps)
+
+    def solve(chain: LevelChain, rate: Array, jumps: float) -> tuple[Array, Array]:
+        if jumps <= MAX_JUMPS:
+            return _by_uniformization(backend, chain, at_risk, rate, jumps, times, tolerance, joint)
+        return _by_resolvent(backend, chain, at_risk, times, tolerance, joint)
+
+    if rows == 1 or classes.min() == classes.max():
+        return solve(chain, rate, most_jumps.max())
+    laws, errors = [], []
+    for label in np.unique(classes):
+        members = np.flatnonzero(classes == label)
+        rates = xp.take(rate, backend.indices(members), axis=0)
+        law, error = solve(chain.take(backend, members), rates, most_jumps[members].max())
+        laws.append((members, law))
+        errors.append((members, error))
+    return merge_rows(backend, laws), merge_rows(backend, errors)
+
+
+def _by_uniformization(
+    backend: Backend,
+    chain: LevelChain,
+    at_risk: Array,
+    rate: Array,
+    most_jumps: float,
+    times: np.ndarray,
+    tolerance: float,
+    joint: bool,
+) -> tuple[Array, Array]:
+    # A Poisson variable of mean m reaches m + sqrt(2 m d) + d / 3 with probability below exp(-d).
+    neglected = tolerance / 10
+    digits = -math.log(neglected)
+    jumps = rate[:, None] * backend.asarray(times)
+    terms = jumps + backend.xp.sqrt(2 * digits * jumps) + digits / 3
+    longest = math.ceil(most_jumps + math.sqrt(2 * digits * most_jumps) + digits / 3)
+    law = uniformize(backend, *chain, at_risk, rate, jumps, terms, longest, joint)
+    return law, neglected + _EPSILON * terms
+
+
+def _by_resolvent(
+    backend: Backend,
+    chain: LevelChain,
+    at_risk: Array,
+    times: np.ndarray,
+    tolerance: float,
+    joint: bool,
+) -> tuple[Array, Array]:
+    xp = backend.xp
+    (rows, regimes), (levels,) = chain.intensities.shape, at_risk.shape
+    shown = regimes if joint else 1
+    bands = resolvent_weights.bands(times)
+    unsort = backend.indices(np.argsort(np.concatenate(bands)))
+
+    def task(backend: Backend, chunk: slice) -> list[Array]:
+        part = LevelChain(*(array[chunk, ...] for array in chain))
+        answers = [_band(backend, part, at_risk, times[band], tolerance, joint) for band in bands]
+        return [
+            xp.take(xp.concat(list(a), axis=1), unsort, axis=1) for a in zip(*answers, strict=True)
+        ]
+
+    inverses = 0 if backend.form == "compiled" else 3 * regimes * (regimes + 3)
+    working = 8 * levels * (inverses + 6 * times.size * shown)
+    shapes = [(times.size, levels, shown), (times.size,)]
+    law, error = map_chunks(backend, task, rows, shapes, working)
+    return law, error
+
+
+def _band(
+    backend: Backend,
+    chain: LevelChain,
+    at_risk: Array,
+    times: np.ndarray,
+    tolerance: float,
+    joint: bool,
+    refinement: int = 0,
+) -> tuple[Array, Array]:
+    """Sum the resolvent series for times of like size, and lengthen it for rows that need it."""
+    xp = backend.xp
+    stages = (at_risk.shape[0] + chain.intensities.shape[1]) * 4**refinement
+    step, weights = resolvent_weights.design(times, stages, tolerance)
+    both = resolvent_series(backend, *chain, at_risk, step, backend.asarray(weights), joint)
+    # The series has terms of both signs. Raising a negative probability to zero only brings it
+    # nearer the truth, and what was raised still counts in the error.
+    law = xp.maximum(both[:, : times.size, ...], 0.0)
+    rounding = 4 * _EPSILON * weights.shape[1]
+    error = xp.sum(xp.abs(law - both[:, times.size :, ...]), axis=(2, 3)) + rounding
+    failing = np.flatnonzero(to_numpy(xp.max(error, axis=1)) > max(tolerance, 3 * rounding))
+    if failing.size == 0 or refinement == _MAX_REFINEMENTS:
+        return law, error
+    finer = chain.take(backend, failing)
+    finer_law, finer_error = _band(backend, finer, at_risk, times, tolerance, joint, refinement + 1)
+    everyone = np.arange(error.shape[0])
+    return (
+        merge_rows(backend, [(everyone, law), (failing, finer_law)]),
+        merge_rows(backend, [(everyone, error), (failing, finer_error)]),
+    )

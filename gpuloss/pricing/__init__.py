@@ -1,0 +1,1 @@
+"""Contracts, and their prices under any model."""

@@ -1,0 +1,158 @@
+"""Immutable values built from keywords: models, laws, instruments and distributions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import numpy as np
+
+from gpuloss.domains import Domain, Real
+from gpuloss_backends.backend import Array, Shape, to_numpy
+from gpuloss_backends.errors import InputError, unknown_name
+
+V = TypeVar("V", bound="Value")
+
+
+def declare(domain: Domain, *, default: Any = dataclasses.MISSING, kw_only: bool = True) -> Any:
+    """Declare a field of a `Value`. With a default of None, the field may be left empty."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"domain": domain})
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(declare,))
+class Value:
+    """A frozen dataclass whose fields are validated by their declared domains.
+
+    Fields with a batched `Real` domain are the value's *parameters*. They are kept on the host,
+    so a value made under one backend serves under any other.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+    _domains: ClassVar[dict[str, Domain]]
+    _parameters: ClassVar[dict[str, Real]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
+        fields = dataclasses.fields(cls)
+        cls._domains = {field.name: field.metadata["domain"] for field in fields}
+        cls._parameters = {
+            name: domain
+            for name, domain in cls._domains.items()
+            if isinstance(domain, Real) and domain.batched
+        }
+
+    def __post_init__(self) -> None:
+        stored = self.__dict__
+        for name, domain in self._domains.items():
+            if stored[name] is not None or self.__dataclass_fields__[name].default is not None:
+                stored[name] = domain.check(name, stored[name])
+        common_batch(self)
+        self._check()
+
+    def _check(self) -> None:
+        """Raise `InputError` if fields that are valid one by one don't fit together."""
+
+    def _domain(self, name: str) -> Real:
+        """Return the domain of a parameter, as narrowed by the value's other fields."""
+        return self._parameters[name]
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape to which the batch axes of all parameters broadcast."""
+        return common_batch(self)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some keywords changed, validated like any new value."""
+        return build(type(self), vars(self) | changes)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            _same(value, getattr(other, name)) for name, value in vars(self).items()
+        )
+
+    def __hash__(self) -> int:
+        return hash((type(self), *(v for v in vars(self).values() if isinstance(v, int | float))))
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={_brief(value)}" for name, value in vars(self).items() if value is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False  # pickling and copying lose the flag
+        self.__dict__.update(state)
+
+
+def build(kind: type[V], keywords: Mapping[str, Any]) -> V:
+    """Call a constructor with keywords from outside, naming any that is unknown or missing."""
+    for name in keywords:
+        if name not in kind._domains:
+            raise unknown_name("key", name, kind._domains)
+    for field in dataclasses.fields(kind):
+        if field.default is dataclasses.MISSING and field.name not in keywords:
+            raise InputError(f"the key {field.name!r} is missing")
+    return kind(**keywords)
+
+
+def trusted(kind: type[V], fields: Mapping[str, Any]) -> V:
+    """Make a value without validation; its arrays may then live on any backend."""
+    value = object.__new__(kind)
+    value.__dict__.update(fields)
+    return value
+
+
+def map_parameters(value: V, function: Callable[[Array, int], Array]) -> V:
+    """Return `value` with each parameter, nested ones too, put through ``function(array, axes)``."""
+    fields = dict(value.__dict__)
+    for name, field in fields.items():
+        if name in value._parameters and field is not None:
+            fields[name] = function(field, value._parameters[name].axes)
+        elif isinstance(field, Value):
+            fields[name] = map_parameters(field, function)
+        elif isinstance(field, tuple):
+            fields[name] = tuple(
+                map_parameters(part, function) if isinstance(part, Value) else part
+                for part in field
+            )
+    return trusted(type(value), fields)
+
+
+def common_batch(*values: Value) -> Shape:
+    """Return the shape to which the batch axes of `values` broadcast."""
+    named = list(_batch_shapes(values))
+    shapes = {shape for _, shape in named}
+    if len(shapes) <= 1:
+        return shapes.pop() if shapes else ()
+    try:
+        return functools.reduce(np.broadcast_shapes, shapes)
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in dict.fromkeys(named))
+        raise InputError(f"the batch shapes do not broadcast: {listed}") from None
+
+
+def _batch_shapes(values: Iterable[Any]) -> Iterator[tuple[str, Shape]]:
+    for value in values:
+        if not isinstance(value, Value):
+            continue
+        for name, field in value.__dict__.items():
+            if field is None or type(field) in (float, int, str):
+                continue
+            if name not in value._parameters:
+                yield from _batch_shapes(field if isinstance(field, tuple) else (field,))
+            elif (leading := field.ndim - value._parameters[name].axes) > 0:
+                yield name, field.shape[:leading]
+
+
+def _same(one: Any, other: Any) -> bool:
+    if hasattr(one, "shape") or hasattr(other, "shape"):
+        return np.array_equal(to_numpy(one), to_numpy(other))
+    return bool(one == other)
+
+
+def _brief(value: Any) -> str:
+    if not hasattr(value, "shape"):
+        return repr(value)
+    return repr(to_numpy(value).tolist()) if value.size <= 12 else f"<array {tuple(value.shape)}>"
