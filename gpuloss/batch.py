@@ -88,3 +88,8 @@ def take_rows(backend: Backend, value: V, rows: np.ndarray) -> V:
         return array if array.shape[0] == 1 else backend.xp.take(array, index, axis=0)
 
     return map_parameters(value, take)
+
+
+def chunk_rows(*values: Value) -> int:
+    """Return the number of distinct rows of the flat values that a task was given."""
+    return math.prod(common_batch(*values))

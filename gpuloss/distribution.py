@@ -20,7 +20,7 @@ _ON_LATTICE = 1e-12
 
 
 def check_accuracy(backend: Backend, error: Array, tolerance: float) -> float:
-    """Return the largest `error`; warn if it is above `tolerance`, and raise if it is not finite."""
+    """Return the largest `error`; warn if it is above `tolerance`, raise if it is not finite."""
     worst = _largest(backend, error)
     if not math.isfinite(worst):
         raise AccuracyError("the calculation overflowed; use less extreme parameters")
@@ -143,7 +143,7 @@ class Distribution(Value, ABC):
 
     @abstractmethod
     def _layer_losses(self, attach: Array, detach: Array) -> Array:
-        """Return the expected share lost of each layer: (rows, times) gives (rows, layer, times)."""
+        """Return each layer's expected share lost: (rows, times) gives (rows, layer, times)."""
 
 
 class LatticeDistribution(Distribution):

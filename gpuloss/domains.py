@@ -18,6 +18,7 @@ from gpuloss_backends.errors import InputError, unknown_name
 
 # Leaves room for sums of decimals typed to ten digits, and for nothing that was meant otherwise.
 _SUM_SLACK = 1e-9
+_LARGEST_MOVE = 1e30
 
 
 class Domain(ABC):
@@ -101,7 +102,7 @@ class Real(Domain):
     logarithmic : bool
         Whether calibration moves the value by factors, rather than by amounts.
     typical : float
-        A usual size, which stands in where a value of zero gives no scale.
+        A usual size of a move, or of the value if it is logarithmic.
     """
 
     low: float
@@ -126,12 +127,23 @@ class Real(Domain):
         """Return the entries of one value that can be moved freely."""
         return list(np.ndindex(shape))
 
+    def is_absent(self, entries: np.ndarray) -> bool:
+        """Return whether an entry, given over the batch, is moved only when it is named."""
+        return False
+
+    def bounds(self) -> tuple[float, float]:
+        """Return the finite, closed interval in which an adjustable entry may be moved."""
+        low, high = max(self.low, -_LARGEST_MOVE), min(self.high, _LARGEST_MOVE)
+        if self.open_low:
+            low += 1e-12 * abs(low) or 1 / _LARGEST_MOVE
+        return low, high - self.open_high * 1e-12 * abs(high)
+
     def complete(self, backend: Backend, values: Array) -> Array:
         """Restore what ties the entries together, after adjustable ones were moved."""
         return values
 
-    def redundancy(self, moved: int, shape: Shape) -> int:
-        """Return how many directions `complete` undoes, when `moved` entries are free."""
+    def redundancy(self, moved: list[Shape], shape: Shape) -> int:
+        """Return how many directions `complete` undoes, when the entries `moved` are free."""
         return 0
 
     def _contains(self, value: Any) -> Any:
@@ -177,14 +189,18 @@ class Probabilities(Real):
     high: float = 1.0
     axes: int = 1
 
+    def bounds(self) -> tuple[float, float]:
+        """A weight may pass 1."""
+        return 0.0, _LARGEST_MOVE
+
     def complete(self, backend: Backend, values: Array) -> Array:
         """Treat the entries as weights."""
         weights = values + 1e-300  # a trial step may zero them all
         return weights / backend.xp.sum(weights, axis=-1, keepdims=True)
 
-    def redundancy(self, moved: int, shape: Shape) -> int:
+    def redundancy(self, moved: list[Shape], shape: Shape) -> int:
         """Scaling all the weights changes nothing."""
-        return int(moved == shape[0])
+        return int(len(moved) == shape[0])
 
     def _check_entries(self, name: str, array: np.ndarray) -> None:
         super()._check_entries(name, array)
@@ -204,6 +220,10 @@ class Generator(Real):
     def adjustable(self, shape: Shape) -> list[Shape]:
         """Return the off-diagonal entries."""
         return [index for index in np.ndindex(shape) if index[0] != index[1]]
+
+    def is_absent(self, entries: np.ndarray) -> bool:
+        """A rate of zero is a move that the chain does not have."""
+        return not entries.any()
 
     def complete(self, backend: Backend, values: Array) -> Array:
         """Set the diagonal from the rates."""

@@ -104,8 +104,40 @@ def trusted(kind: type[V], fields: Mapping[str, Any]) -> V:
     return value
 
 
+def named_parameters(value: Value, prefix: str = "") -> Iterator[tuple[str, Real, Array]]:
+    """Yield the path, such as ``dwell[0].rates``, the domain and the array of each parameter."""
+    for name, field in vars(value).items():
+        if name in value._parameters and field is not None:
+            yield prefix + name, value._domain(name), field
+        for path, part in _nested(prefix + name, field):
+            yield from named_parameters(part, path)
+
+
+def with_parameters(
+    value: V,
+    arrays: Mapping[str, Array],
+    make: Callable[[type[Any], Mapping[str, Any]], Any] = trusted,
+    prefix: str = "",
+) -> V:
+    """Return `value` with the parameters at some paths replaced; pass `build` to validate."""
+    fields = dict(vars(value))
+    for name, field in fields.items():
+        if prefix + name in arrays:
+            fields[name] = arrays[prefix + name]
+        elif nested := _nested(prefix + name, field):
+            parts = tuple(with_parameters(part, arrays, make, path) for path, part in nested)
+            fields[name] = parts if isinstance(field, tuple) else parts[0]
+    return make(type(value), fields)
+
+
+def _nested(path: str, field: Any) -> list[tuple[str, Value]]:
+    if isinstance(field, tuple):
+        return [(f"{path}[{i}].", part) for i, part in enumerate(field) if isinstance(part, Value)]
+    return [(f"{path}.", field)] if isinstance(field, Value) else []
+
+
 def map_parameters(value: V, function: Callable[[Array, int], Array]) -> V:
-    """Return `value` with each parameter, nested ones too, put through ``function(array, axes)``."""
+    """Put each parameter of `value`, nested ones too, through ``function(array, axes)``."""
     fields = dict(value.__dict__)
     for name, field in fields.items():
         if name in value._parameters and field is not None:

@@ -4,6 +4,8 @@ from gpuloss.models.base import Model
 from gpuloss.models.ehrenfest import Ehrenfest
 from gpuloss.models.markov_modulated import MarkovModulated
 
+__all__ = ["MODELS", "Ehrenfest", "MarkovModulated", "Model"]
+
 MODELS: dict[str, type[Model]] = {
     "ehrenfest": Ehrenfest,
     "markov-modulated": MarkovModulated,

@@ -13,7 +13,7 @@ from gpuloss_backends.backend import Array, Backend
 
 # With this bound on slope × levels, no intensity times any other size overflows.
 _MAX_EXPONENT = 600.0
-_SLOPE = Real(0.0, _MAX_EXPONENT)
+_SLOPE = Real(0.0, _MAX_EXPONENT, typical=0.1)
 
 
 class Ehrenfest(RegimeModel):

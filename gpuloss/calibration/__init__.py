@@ -1,0 +1,1 @@
+"""Market quotes turned back into a model."""

@@ -1,0 +1,161 @@
+"""The free parameters of a model, laid out as one vector."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuloss.domains import Instance, Real, entry_name, refusal
+from gpuloss.models.base import Model
+from gpuloss.pricing.instruments import listed
+from gpuloss.values import named_parameters, with_parameters
+from gpuloss_backends.backend import Array, Backend, Shape
+from gpuloss_backends.chunking import spread_rows
+from gpuloss_backends.errors import InputError, unknown_name
+
+MAX_FREE = 500
+
+_NAME = Instance(str, "the name of a parameter")
+_ENTRY = re.compile(r"(.*)\[(\d+(?:,\d+)*)\]")
+_SMALLEST = 1e-30
+
+
+class _Group(NamedTuple):
+    """The free entries of one parameter, whose value has `shape`."""
+
+    domain: Real
+    shape: Shape
+    entries: list[Shape]
+
+    @property
+    def positions(self) -> list[int]:
+        return [int(np.ravel_multi_index(e, self.shape)) if e else 0 for e in self.entries]
+
+
+class FreeParameters:
+    """Some entries of a model's parameters.
+
+    Parameters
+    ----------
+    argument : str
+        What the caller calls `names`, for messages.
+    model : Model
+    names : str or iterable of str
+        Whole parameters (``"intensities"``) or entries (``"generator[0, 1]"``).
+
+    Attributes
+    ----------
+    names : tuple of str
+        One for each entry, in the order of the vector.
+    low, high, typical, logarithmic : numpy.ndarray, shape (entries,)
+        From each entry's domain.
+    freedom : int
+        The number of independent directions in which the entries move the model.
+    """
+
+    def __init__(self, argument: str, model: Model, names: str | Iterable[str]) -> None:
+        self._known = {path: (domain, array) for path, domain, array in named_parameters(model)}
+        self._groups: dict[str, _Group] = {}
+        for name in listed(argument, names, _NAME):
+            self._add(model, name)
+        groups = self._groups.values()
+        self.names = tuple(entry_name(p, e) for p, g in self._groups.items() for e in g.entries)
+        if not 1 <= len(self.names) <= MAX_FREE:
+            count = f"the number of entries that {argument} moves"
+            raise refusal(count, len(self.names), f"from 1 to {MAX_FREE}")
+        domains = [group.domain for group in groups for _ in group.entries]
+        self.low, self.high = np.array([domain.bounds() for domain in domains]).T.copy()
+        self.typical = np.array([domain.typical for domain in domains])
+        self.logarithmic = np.array([domain.logarithmic for domain in domains])
+        self.freedom = len(domains) - sum(g.domain.redundancy(g.entries, g.shape) for g in groups)
+
+    def _add(self, model: Model, name: str) -> None:
+        path, index = name.replace(" ", ""), None
+        if path not in self._known and (match := _ENTRY.fullmatch(path)):
+            path, index = match[1], tuple(map(int, match[2].split(",")))
+        if path not in self._known:
+            if path in model._parameters:
+                raise InputError(f"{path} has no value to start from; give the model one")
+            raise unknown_name("continuous parameter", name, self._known)
+        domain, array = self._known[path]
+        shape = np.shape(array)[np.ndim(array) - domain.axes :]
+        adjustable = domain.adjustable(shape)
+        if index is None:
+            entries = [e for e in adjustable if not domain.is_absent(np.asarray(array)[..., *e])]
+        elif index in adjustable:
+            entries = [index]
+        else:
+            raise InputError(
+                f"{name} cannot be moved: {path} has the shape {shape}, counted from 0, "
+                "and an entry that follows from the others is not free"
+            )
+        group = self._groups.setdefault(path, _Group(domain, shape, []))
+        if twice := [entry for entry in entries if entry in group.entries]:
+            raise InputError(f"{entry_name(path, twice[0])} is named twice")
+        group.entries.extend(entries)
+
+    def read(self, backend: Backend, model: Model, rows: int) -> Array:
+        """Return the entries of a flat model, in the shape (rows, entries)."""
+        xp, arrays = backend.xp, self._rows_of(backend, model, rows)
+        positions = [backend.indices(group.positions) for group in self._groups.values()]
+        taken = [xp.take(a, p, axis=1) for a, p in zip(arrays, positions, strict=True)]
+        return xp.concat(taken, axis=1)
+
+    def parameters(self, backend: Backend, model: Model, values: Array) -> dict[str, Array]:
+        """Return, by path, the parameters of a flat model with `values` (rows, entries) put in."""
+        xp, rows, start = backend.xp, values.shape[0], 0
+        found = {}
+        arrays = self._rows_of(backend, model, rows)
+        for (path, group), old in zip(self._groups.items(), arrays, strict=True):
+            count, size = len(group.entries), old.shape[1]
+            new = values[:, start : start + count]
+            if group.positions != list(range(size)):
+                source = np.arange(size)
+                source[group.positions] = size + np.arange(count)
+                new = xp.take(xp.concat([old, new], axis=1), backend.indices(source), axis=1)
+            found[path] = group.domain.complete(backend, xp.reshape(new, (rows, *group.shape)))
+            start += count
+        return found
+
+    def write(self, backend: Backend, model: Model, values: Array) -> Model:
+        """Return a flat model with `values`, of shape (rows, entries), put in."""
+        return with_parameters(model, self.parameters(backend, model, values))
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        """The shape of one value of each parameter that has a free entry, by path."""
+        return {path: group.shape for path, group in self._groups.items()}
+
+    def _rows_of(self, backend: Backend, model: Model, rows: int) -> list[Array]:
+        arrays = {path: array for path, _, array in named_parameters(model)}
+        return [
+            backend.xp.reshape(spread_rows(backend, arrays[path], rows), (rows, math.prod(shape)))
+            for path, shape in self.shapes.items()
+        ]
+
+
+class Coordinates:
+    """The solver's view of free entries: logarithms of rates, the rest in their typical size."""
+
+    def __init__(self, backend: Backend, free: FreeParameters) -> None:
+        self._xp = backend.xp
+        self._logarithmic = backend.asarray(free.logarithmic) > 0.0
+        self._typical = backend.asarray(free.typical)
+        self._lowest, self._highest = backend.asarray(free.low), backend.asarray(free.high)
+        self.low, self.high = self._of(self._lowest), self._of(self._highest)
+
+    def start(self, values: Array) -> Array:
+        """Return the coordinates of `values`. No factor moves a zero, so it starts as typical."""
+        return self._of(self._xp.where(self._logarithmic & (values == 0.0), self._typical, values))
+
+    def values(self, x: Array) -> Array:
+        """Return the entries at the coordinates `x`."""
+        xp = self._xp
+        factors = xp.where(self._logarithmic, xp.exp(xp.where(self._logarithmic, x, 0.0)), x)
+        return xp.minimum(xp.maximum(factors * self._typical, self._lowest), self._highest)
+
+    def _of(self, values: Array) -> Array:
+        xp, relative = self._xp, values / self._typical
+        return xp.where(self._logarithmic, xp.log(xp.maximum(relative, _SMALLEST)), relative)

@@ -1,0 +1,207 @@
+"""Many small bounded least-squares problems at once, each with its own convergence.
+
+Levenberg-Marquardt in the trust-region form of Moré (1978), solved through the singular value
+decomposition. Where unknowns outnumber equations it takes the shortest step, so the answer
+stays near its start. Bounds are handled by an active set. Finished rows leave the batch, for
+which the device is asked once an iteration.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.chunking import merge_rows
+
+_DIFFERENCE_STEP = 1e-6
+_SMALLEST_RADIUS = 1e-10
+_LARGEST_RADIUS = 4.0
+_NO_PROGRESS = 1e-11
+# Forward differences cannot tell a singular value from zero below this share of the largest.
+_RANK_CUT = 1e-10
+_NO_SLOPE = 1e-7
+_TINY = 1e-100
+
+Residuals: TypeAlias = Callable[[np.ndarray, Array], Array]
+"""``f(rows, x)``: for host row numbers (k,), which may repeat, and x (k, n), gives (k, m)."""
+
+
+class Status(IntEnum):
+    """Why a row stopped."""
+
+    RUNNING = 0
+    MATCHED = 1
+    MINIMUM = 2
+    FLAT = 3
+    LIMIT = 4
+
+
+class Solution(NamedTuple):
+    """The state of each row; all are float64 arrays.
+
+    Attributes
+    ----------
+    x : array, shape (rows, n)
+    residuals : array, shape (rows, m)
+    jacobian : array, shape (rows, m, n)
+    radius, status, iterations : array, shape (rows,)
+    """
+
+    x: Array
+    residuals: Array
+    jacobian: Array
+    radius: Array
+    status: Array
+    iterations: Array
+
+
+def least_squares(
+    backend: Backend,
+    function: Residuals,
+    start: Array,
+    low: Array,
+    high: Array,
+    negligible: Array,
+    max_iterations: int,
+) -> Solution:
+    """Minimise the sum of squared residuals of each row.
+
+    Parameters
+    ----------
+    backend : Backend
+    function : callable
+        See `Residuals`. It is called only inside the bounds.
+    start : array, shape (rows, n)
+        In coordinates in which a step of 1 is large but not absurd.
+    low, high : array, shape (n,)
+    negligible : array, shape (rows, m)
+        A row whose residuals are all this small is matched.
+    max_iterations : int
+
+    Returns
+    -------
+    Solution
+    """
+    xp, rows = backend.xp, np.arange(start.shape[0])
+
+    def linearise(x: Array) -> tuple[Array, Array]:
+        return _linearise(backend, function, rows, x, high)
+
+    x = xp.minimum(xp.maximum(start, low), high)
+    zeros = backend.full((rows.size,), 0.0)
+    state = Solution(x, *linearise(x), zeros + 1.0, zeros, zeros)
+    finished: list[tuple[np.ndarray, Solution]] = []
+    for iteration in range(max_iterations + 1):
+        status = _verdict(backend, state, negligible, iteration == max_iterations)
+        state = state._replace(status=status)
+        running = to_numpy(status) == Status.RUNNING
+        if not running.all():
+            finished.append((rows[~running], _select(backend, state, ~running)))
+            if not running.any():
+                break
+            negligible = xp.take(negligible, backend.indices(np.flatnonzero(running)), axis=0)
+            rows, state = rows[running], _select(backend, state, running)
+        state = _iterate(backend, linearise, state, low, high)
+    fields = range(len(Solution._fields))
+    return Solution(*(merge_rows(backend, [(r, part[i]) for r, part in finished]) for i in fields))
+
+
+def _select(backend: Backend, state: Solution, wanted: np.ndarray) -> Solution:
+    index = backend.indices(np.flatnonzero(wanted))
+    return Solution(*(backend.xp.take(field, index, axis=0) for field in state))
+
+
+def _linearise(
+    backend: Backend, function: Residuals, rows: np.ndarray, x: Array, high: Array
+) -> tuple[Array, Array]:
+    """Return residuals and Jacobian from one call; a row that is not finite gets a huge cost."""
+    xp, (count, n) = backend.xp, x.shape
+    steps = backend.full(x.shape, _DIFFERENCE_STEP)
+    steps = xp.where(x + steps > high, -steps, steps)
+    moves = backend.asarray(np.eye(n + 1, n, k=-1))
+    points = xp.reshape(x[:, None, :] + moves * steps[:, None, :], (count * (n + 1), n))
+    values = xp.reshape(function(np.repeat(rows, n + 1), points), (count, n + 1, -1))
+    values = xp.where(xp.all(xp.abs(values) < 1e60, axis=(1, 2), keepdims=True), values, 1e60)
+    differences = (values[:, 1:, :] - values[:, :1, :]) / steps[:, :, None]
+    return values[:, 0, :], xp.matrix_transpose(differences)
+
+
+def _verdict(backend: Backend, state: Solution, negligible: Array, last: bool) -> Array:
+    xp, status = backend.xp, state.status
+    slope = xp.max(xp.abs(state.jacobian), axis=(1, 2))
+    flat = slope <= _NO_SLOPE * xp.max(xp.abs(state.residuals), axis=1)
+    status = xp.where(flat & (status == float(Status.MINIMUM)), float(Status.FLAT), status)
+    if last:
+        status = xp.where(status == float(Status.RUNNING), float(Status.LIMIT), status)
+    matched = xp.all(xp.abs(state.residuals) <= negligible, axis=1)
+    return xp.where(matched, float(Status.MATCHED), status)
+
+
+def _iterate(
+    backend: Backend,
+    linearise: Callable[[Array], tuple[Array, Array]],
+    state: Solution,
+    low: Array,
+    high: Array,
+) -> Solution:
+    xp = backend.xp
+    x, residuals, jacobian, radius, status, iterations = state
+
+    def blocked(direction: Array) -> Array:
+        return ((x <= low) & (direction < 0.0)) | ((x >= high) & (direction > 0.0))
+
+    def step_without(held: Array) -> Array:
+        columns = xp.where(held[:, None, :], 0.0, jacobian)
+        return xp.where(held, 0.0, _trust_step(backend, columns, residuals, radius))
+
+    held = blocked(-(residuals[:, None, :] @ jacobian)[:, 0, :])
+    step = step_without(held)
+    if bool(xp.any(blocked(step))):
+        step = step_without(held | blocked(step))
+    trial = xp.minimum(xp.maximum(x + step, low), high)
+    change = (jacobian @ (trial - x)[:, :, None])[:, :, 0]
+    predicted = -xp.vecdot(change, 2.0 * residuals + change)
+    new_residuals, new_jacobian = linearise(trial)
+    cost = xp.vecdot(residuals, residuals)
+    gained = cost - xp.vecdot(new_residuals, new_residuals)
+
+    length = xp.linalg.vector_norm(step, axis=1)
+    poor = (gained <= 0.25 * predicted) | (predicted <= 0.0)
+    radius = xp.where(gained > 0.75 * predicted, xp.maximum(radius, 2.0 * length), radius)
+    radius = xp.where(poor, 0.3 * length, xp.minimum(radius, _LARGEST_RADIUS))
+    # A step that a bound cut short says nothing about what is left to gain.
+    whole = xp.all(trial == x + step, axis=1)
+    spent = whole & (xp.maximum(predicted, xp.abs(gained)) <= _NO_PROGRESS * cost)
+    better = gained > 0.0
+    return Solution(
+        xp.where(better[:, None], trial, x),
+        xp.where(better[:, None], new_residuals, residuals),
+        xp.where(better[:, None, None], new_jacobian, jacobian),
+        radius,
+        xp.where(spent | (radius < _SMALLEST_RADIUS), float(Status.MINIMUM), status),
+        iterations + 1.0,
+    )
+
+
+def _trust_step(backend: Backend, jacobian: Array, residuals: Array, radius: Array) -> Array:
+    """Return the step of at most about `radius` that minimises the linearised cost."""
+    xp = backend.xp
+    left, singular, right = xp.linalg.svd(jacobian, full_matrices=False)
+    # Scaled so that no square overflows or underflows.
+    scale = singular[:, :1] + _TINY * (xp.max(xp.abs(residuals), axis=1, keepdims=True) + _TINY)
+    singular = singular / scale
+    kept = singular > _RANK_CUT
+    pull = xp.where(kept, singular * (residuals[:, None, :] @ left)[:, 0, :] / scale, 0.0)
+    squares = xp.where(kept, singular * singular, 1.0)
+    radius = radius[:, None]
+    # Newton's method on 1 / length rises to the damping monotonically from this lower bound.
+    damping = xp.maximum(xp.max(xp.abs(pull) / radius - squares, axis=1, keepdims=True), 0.0)
+    for _ in range(4):
+        parts = (pull / (squares + damping)) ** 2
+        squared_length = xp.sum(parts, axis=1, keepdims=True)
+        slope = xp.sum(parts / (squares + damping), axis=1, keepdims=True) + 1e-300
+        excess = xp.sqrt(squared_length) / radius - 1.0
+        damping = damping + xp.maximum(excess, 0.0) * squared_length / slope
+    return -((pull / (squares + damping))[:, None, :] @ right)[:, 0, :]
