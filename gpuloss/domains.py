@@ -31,9 +31,14 @@ class Domain(ABC):
 
 def refusal(name: str, value: Any, allowed: str) -> InputError:
     """Return the error for a value outside its domain."""
+    return not_allowed(name, value, f"it must be {allowed}")
+
+
+def not_allowed(name: str, value: Any, reason: str) -> InputError:
+    """Return the error for a value that is refused for any `reason`."""
     shown = value.item() if isinstance(value, np.generic) else value
     text = " ".join(reprlib.repr(shown).split())
-    return InputError(f"{name} = {text} is not allowed: it must be {allowed}")
+    return InputError(f"{name} = {text} is not allowed: {reason}")
 
 
 def entry_name(name: str, index: Any) -> str:
@@ -127,8 +132,8 @@ class Real(Domain):
         """Return the entries of one value that can be moved freely."""
         return list(np.ndindex(shape))
 
-    def is_absent(self, entries: np.ndarray) -> bool:
-        """Return whether an entry, given over the batch, is moved only when it is named."""
+    def is_absent(self, values: Any, entry: Shape) -> bool:
+        """Return whether an entry of host `values` is moved only when it is named."""
         return False
 
     def bounds(self) -> tuple[float, float]:
@@ -221,9 +226,9 @@ class Generator(Real):
         """Return the off-diagonal entries."""
         return [index for index in np.ndindex(shape) if index[0] != index[1]]
 
-    def is_absent(self, entries: np.ndarray) -> bool:
+    def is_absent(self, values: Any, entry: Shape) -> bool:
         """A rate of zero is a move that the chain does not have."""
-        return not entries.any()
+        return not values[..., *entry].any()
 
     def complete(self, backend: Backend, values: Array) -> Array:
         """Set the diagonal from the rates."""

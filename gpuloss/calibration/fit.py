@@ -67,7 +67,7 @@ class Fit:
         """How the search ended, and whether the parameters are identified, in words."""
         status, rank = to_numpy(self._status), to_numpy(self._rank)
 
-        def share(count: int) -> str:
+        def share(count: Any) -> str:
             return f"{count:,} of {status.size:,} fits" if status.ndim else "the fit"
 
         ended = [(np.count_nonzero(status == code), text) for code, text in _OUTCOMES.items()]

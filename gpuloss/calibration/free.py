@@ -83,7 +83,7 @@ class FreeParameters:
         shape = np.shape(array)[np.ndim(array) - domain.axes :]
         adjustable = domain.adjustable(shape)
         if index is None:
-            entries = [e for e in adjustable if not domain.is_absent(np.asarray(array)[..., *e])]
+            entries = [entry for entry in adjustable if not domain.is_absent(array, entry)]
         elif index in adjustable:
             entries = [index]
         else:

@@ -13,7 +13,7 @@ from gpuloss.files import read_text, write_atomically
 from gpuloss.models import MODELS
 from gpuloss.models.base import Model
 from gpuloss.values import build
-from gpuloss_backends.errors import InputError
+from gpuloss_backends.errors import InputError, located
 
 _FORMAT = "gpuloss-model"
 _VERSION = 1
@@ -69,9 +69,10 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     Model
         Equal to the one that was saved.
     """
+    text = read_text(path)
     try:
-        document = json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}") from None
     is_ours = isinstance(document, dict) and document.get("format") == _FORMAT
     if not is_ours or not isinstance(document.get("model"), dict):
@@ -81,7 +82,5 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             f"{path} has format version {document.get('version')!r}, and gpuloss {__version__} "
             f"reads version {_VERSION}; upgrade gpuloss"
         )
-    try:
+    with located(path):
         return from_keywords(document["model"])
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,36 @@
+"""The example jobs that ship inside the package."""
+
+from pathlib import Path
+
+from gpuloss.domains import Choice
+from gpuloss.files import write_atomically
+from gpuloss_backends.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def examples() -> dict[str, Path]:
+    """Return every example's file by its name."""
+    # A wheel holds them in the package; an editable install runs from the checkout.
+    folder = (
+        _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent / "examples"
+    )
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def summary(path: Path) -> str:
+    """Return the first line of an example, which says what it does and how to run it."""
+    return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+
+
+def write_example(name: str, target: Path | None, force: bool) -> Path:
+    """Copy an example to a file or folder, by default the current one; return the new file."""
+    known = examples()
+    source = known[Choice(tuple(known)).check("example", name.removesuffix(".toml"))]
+    target = target or Path()
+    target = target / source.name if target.is_dir() else target
+    content = source.read_bytes()
+    if target.is_file() and not force and target.read_bytes() != content:
+        raise InputError(f"{target} exists and differs from the example; --force replaces it")
+    write_atomically(target, content)
+    return target

@@ -1,0 +1,86 @@
+"""What a command has to say, as tables for people or as JSON for programs."""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from gpuloss_backends.backend import to_numpy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Table(NamedTuple):
+    """Cells of text. The first `labels` columns are set left, and the rest right."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+    def __str__(self) -> str:
+        lines = [self.columns, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        aligns = "<" * self.labels + ">" * len(widths)
+        # Padded by hand: a table library cuts digits off to fit a narrow terminal.
+        text = [
+            "  ".join(f"{c:{a}{w}}" for c, a, w in zip(line, aligns, widths, strict=False)).rstrip()
+            for line in [self.columns, ["-" * width for width in widths], *self.rows]
+        ]
+        return "\n".join([self.title, *text])
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome of a command.
+
+    Attributes
+    ----------
+    data : dict
+        The JSON object; arrays of any backend may stand in it.
+    sections : sequence of Table or str
+        The readable form.
+    draw : callable, optional
+        Draws the plot on an empty figure.
+    succeeded : bool
+    """
+
+    data: dict[str, Any]
+    sections: Sequence[Table | str]
+    draw: "Callable[[Figure], None] | None" = None
+    succeeded: bool = field(default=True, kw_only=True)
+
+    def text(self) -> str:
+        """Return the readable form."""
+        return "\n\n".join(map(str, self.sections))
+
+    def json(self, **extra: Any) -> str:
+        """Return strict JSON, in which infinity is the string ``"inf"``."""
+        return json.dumps(_plain(self.data | extra), allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "shape"):
+        value = to_numpy(value).tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def percent(fraction: float) -> str:
+    """Format a fraction in per cent."""
+    return f"{100 * fraction:z.4f}%"
+
+
+def basis_points(fraction: float) -> str:
+    """Format a fraction in basis points."""
+    return f"{1e4 * fraction:z.4f}bp" if abs(fraction) < 1e4 else f"{1e4 * fraction:.3e}bp"
+
+
+def number(value: float) -> str:
+    """Format any number to seven digits."""
+    return f"{value:z.7g}"
