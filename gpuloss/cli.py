@@ -1,5 +1,7 @@
 """The command line. Commands import their work when they run, which keeps ``--help`` quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -173,6 +175,9 @@ def _progress_bar() -> Iterator[None]:
 
 def main() -> None:
     """Run the command line: bad input exits with 2, and a result that failed with 1."""
+    # Collecting among numba's many lasting objects would take a quarter of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="gpuloss")
     except InputError as error:

@@ -142,7 +142,10 @@ def _random_starts(free: FreeParameters, starts: int, seed: int, batch: Shape) -
     """Return offsets whose first batch axis, before all of `batch`, runs over the starts."""
     reach = np.minimum((free.high - free.low) / free.typical / 2, 1.0)
     offsets = np.zeros((starts, reach.size))
-    offsets[1:] = np.random.default_rng(seed).uniform(-1, 1, (starts - 1, reach.size))
+    # A Latin hypercube: even a few starts cover each parameter's range.
+    random, shape = np.random.default_rng(seed), offsets[1:].shape
+    strata = random.random(shape).argsort(axis=0) + random.random(shape)
+    offsets[1:] = 2 * strata / max(1, starts - 1) - 1
     offsets *= np.where(free.logarithmic, math.log(10), reach)
     return _Starts(offsets=offsets.reshape(starts, *[1] * len(batch), reach.size))
 

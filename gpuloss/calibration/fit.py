@@ -15,7 +15,8 @@ from gpuloss_backends.backend import Array, to_numpy
 
 _OUTCOMES = {
     Status.MATCHED: "converged: every quote is matched",
-    Status.MINIMUM: "converged to a least-squares minimum, which may be local; residuals remain",
+    Status.MINIMUM: "converged to a least-squares minimum where residuals remain; "
+    "more starts may find a lower one",
     Status.FLAT: "did not converge: the prices do not respond to the free parameters here, "
     "so change the start or free others",
     Status.LIMIT: "did not converge within max_iterations; raise it, or try several starts",

@@ -20,6 +20,8 @@ _EPSILON = 2.0**-52
 # Rows are summed in classes of like length: few expected jumps, many, and too many.
 _JUMP_CLASSES = np.array([100.0, MAX_JUMPS])
 _MAX_REFINEMENTS = 3
+# At a loose tolerance the shorter resolvent series is hardly worse than the full one.
+_SAFETY = 3.0
 
 
 class LevelChain(NamedTuple):
@@ -175,7 +177,8 @@ def _band(
     # nearer the truth, and what was raised still counts in the error.
     law = xp.maximum(both[:, : times.size, ...], 0.0)
     rounding = 4 * _EPSILON * weights.shape[1]
-    error = xp.sum(xp.abs(law - both[:, times.size :, ...]), axis=(2, 3)) + rounding
+    distance = xp.sum(xp.abs(law - both[:, times.size :, ...]), axis=(2, 3))
+    error = _SAFETY * distance + rounding
     failing = np.flatnonzero(to_numpy(xp.max(error, axis=1)) > max(tolerance, 3 * rounding))
     if failing.size == 0 or refinement == _MAX_REFINEMENTS:
         return law, error

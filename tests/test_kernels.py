@@ -1,0 +1,149 @@
+"""Each form of each kernel against the portable one. The CUDA form runs as C++ on the host."""
+
+import os
+import re
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpuloss as gl
+from gpuloss.models import MODELS
+from gpuloss_backends.backend import Backend
+from gpuloss_backends.kernels import KERNELS, resolvent_series, uniformize
+from gpuloss_backends.kernels.kernel import AGREEMENT, Kernel, cuda_source
+from support import cuda
+from support.backends import STRICT, assert_close
+from support.market import ROOT
+from support.strategies import as_generator
+
+CUDA_KERNELS = {kernel.name: kernel for kernel in KERNELS if "cuda" in kernel.forms}
+each_cuda_kernel = pytest.mark.parametrize("kernel", CUDA_KERNELS.values(), ids=CUDA_KERNELS)
+
+
+@pytest.fixture(scope="module")
+def emulated(tmp_path_factory):
+    cuda.need_compiler()
+    return cuda.EmulatedCuda(folder=str(tmp_path_factory.mktemp("cuda")))
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: kernel.name)
+def test_the_form_that_a_backend_takes_equals_the_portable_one(backend, kernel):
+    plain = Backend(form="portable")
+    expected = kernel(plain, *kernel.sample(plain, 19))
+    assert_close(kernel(backend, *kernel.sample(backend, 19)), expected, atol=AGREEMENT)
+
+
+@st.composite
+def chains(draw):
+    random = np.random.default_rng(draw(st.integers(0, 10**6)))
+    rows, regimes, levels = (draw(st.integers(1, most)) for most in (18, 10, 15))
+    rates = random.random((rows, regimes, regimes)) * (random.random((regimes, regimes)) < 0.6)
+    intensities = np.asfortranarray(random.random((rows, regimes)) / levels)
+    initial = np.broadcast_to(random.dirichlet(np.ones(regimes)), (rows, regimes))
+    return as_generator(rates), intensities, initial, np.arange(levels - 1.0, -1, -1)
+
+
+@given(chain=chains(), times=st.integers(1, 20), joint=st.booleans(), longest=st.integers(1, 40))
+def test_uniformization_forms_agree_on_any_shape_and_layout(emulated, chain, times, joint, longest):
+    rows = len(chain[0])
+    rate = np.linspace(13, 11, rows)
+    jumps = np.outer(rate, np.linspace(0, 1, times))
+    terms = np.random.default_rng(0).uniform(0.1, longest, jumps.shape)
+    arguments = *chain, rate, jumps, terms, longest, joint
+    expected = uniformize(Backend(form="portable"), *arguments)
+    assert_close(uniformize(Backend(), *arguments), expected, atol=1e-14)
+    assert_close(uniformize(emulated, *arguments), expected, atol=1e-14)
+
+
+@given(chains(), st.booleans(), st.integers(1, 20))
+def test_resolvent_forms_agree_on_any_shape_and_layout(chain, joint, terms):
+    arguments = *chain, 0.7, np.random.default_rng(0).random((3, terms)) / terms, joint
+    expected = resolvent_series(Backend(form="portable"), *arguments)
+    assert_close(resolvent_series(Backend(), *arguments), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("kind", MODELS.values(), ids=MODELS)
+def test_models_give_the_same_numbers_through_the_cuda_source(emulated, kind):
+    model = kind._example([0.5, 1.0, 2.0])
+    expected = model.loss([0, 1, 5]).sf([0, 0.02, 0.1])
+    with gl.use_backend(emulated):
+        assert_close(model.loss([0, 1, 5]).sf([0, 0.02, 0.1]), expected, atol=1e-12)
+
+
+@each_cuda_kernel
+def test_cuda_source_is_right_and_clean_under_address_sanitizer(kernel, tmp_path):
+    query = [cuda.need_compiler(), "-print-file-name=libasan.so"]
+    runtime = subprocess.run(query, capture_output=True, text=True, check=True).stdout.strip()
+    if not os.path.isabs(runtime):
+        cuda.unavailable("libasan")
+    program = f"""
+from gpuloss_backends.kernels import KERNELS
+from support.cuda import EmulatedCuda
+backend = EmulatedCuda(folder={str(tmp_path)!r}, flags=("-fsanitize=address",))
+print(KERNELS[{KERNELS.index(kernel)}].difference(backend, "cuda"))
+"""
+    environment = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
+    run = subprocess.run(
+        [sys.executable, "-c", program],
+        env=os.environ | environment,
+        cwd=ROOT / "tests",
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    assert float(run.stdout) <= AGREEMENT
+
+
+@each_cuda_kernel
+def test_cuda_source_needs_no_cooperation_between_threads(kernel):
+    assert not re.search("__shared__|__sync|__shfl|atomic", cuda_source(kernel.package))
+
+
+@each_cuda_kernel
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+def test_cuda_source_compiles_with_no_spills(kernel, architecture):
+    cuda.need_module("cupy")
+    nvrtc = cuda.need_module("cupy_backends.cuda.libs.nvrtc")
+    try:
+        nvrtc.getVersion()
+    except Exception:
+        cuda.unavailable("NVRTC")
+    source = cuda_source(kernel.package)
+    program = nvrtc.createProgram(source, "kernel.cu", [], [])
+    nvrtc.compileProgram(program, [f"-arch={architecture}", "--ptxas-options=-v"])
+    spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", nvrtc.getProgramLog(program))
+    assert len(spills) >= 2 * len(cuda.signatures(source))
+    assert set(spills) == {"0"}
+    assert nvrtc.getCUBIN(program)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BrokenCuda(Backend):
+    compiles: bool
+    form: str = "cuda"
+
+    def cuda_function(self, source, name):
+        if not self.compiles:
+            raise RuntimeError("no such architecture")
+        return lambda *launch: None
+
+
+@pytest.mark.parametrize(("compiles", "message"), [(False, "architecture"), (True, "differs")])
+def test_a_faulty_cuda_form_gives_way_to_the_portable_one_with_one_warning(compiles, message):
+    kernel = Kernel(uniformize.package, uniformize.forms, uniformize.sample)
+    backend = BrokenCuda(compiles=compiles)
+    arguments = kernel.sample(backend, 3)
+    with pytest.warns(RuntimeWarning, match=message):
+        first = kernel(backend, *arguments)
+    assert_close(first, uniformize(Backend(), *arguments), atol=AGREEMENT)
+    assert_close(kernel(backend, *arguments), first)
+
+
+def test_the_strict_device_refuses_host_arrays():
+    with pytest.raises((TypeError, ValueError, RuntimeError)):
+        STRICT.full((2,), 1.0) + np.ones(2)
