@@ -62,7 +62,7 @@ def test_known_parameters_are_recovered(factors):
     truth = np.multiply(factors, [0.1, 2e-4, 1.5e-3])
     market = quoted_values(START.replace(speed=truth[0], alpha=truth[1], gamma=truth[2]))
     fit = gl.calibrate(
-        START, quotes_of(market), free=["speed", "alpha", "gamma"], starts=8, **TERMS
+        START, quotes_of(market), free=["speed", "alpha", "gamma"], starts=32, **TERMS
     )
     np.testing.assert_allclose(list(fit.parameters.values()), truth, rtol=1e-6)
     assert fit.identified
