@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from harness import Workload
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import gpuloss as gl
+from harness import Workload
 
 POINTS = np.array([0, 0.03, 0.06, 0.09, 0.12])
 TRANCHES = [gl.Tranche(0, 0.03, running=0.03), *map(gl.Tranche, POINTS[1:], POINTS[2:])]

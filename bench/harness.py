@@ -58,9 +58,9 @@ def measure(workload: Workload, rounds: int) -> dict[str, float]:
 
 
 def _seconds(side: Call, random: np.random.Generator) -> float:
-    """Return the median time of the calls that fit in a fifth of a second, or of one."""
+    """Return the median time of the calls that fit in a twentieth of a second, or of one."""
     times: list[float] = []
-    while sum(times) < 0.2:
+    while sum(times) < 0.05:
         call = side(random)
         start = time.perf_counter()
         call()

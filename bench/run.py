@@ -14,11 +14,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-import ehrenfest
 import numpy as np
-from harness import measure
 
+import ehrenfest
 import gpuloss as gl
+from harness import measure
 
 MODULES = [ehrenfest]
 WORKLOADS = {workload.name: workload for module in MODULES for workload in module.WORKLOADS}
@@ -65,7 +65,7 @@ def _main_job(backend: str, rounds: int) -> str:
     job = Path(__file__).parents[1] / "examples" / "itraxx-japan.toml"
     command = [sys.executable, "-m", "gpuloss", "calibrate", str(job), "--backend", backend]
     times = []
-    for _ in range(rounds + 1):
+    for _ in range(rounds // 4 + 2):
         start = time.perf_counter()
         subprocess.run(command, check=True, capture_output=True)
         times.append(time.perf_counter() - start)
@@ -79,7 +79,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"the start of any of: {', '.join(known)}")
     parser.add_argument("--backend", default="numpy")
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=30)
     parser.add_argument("--here", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.here:

@@ -54,7 +54,7 @@ def map_batch(
                 return array if array.shape[0] == 1 else array[chunk, ...]
             return _gather(backend, array, axes, batch, chunk)
 
-        return task(backend, *[map_parameters(value, cut) for value in on_device])
+        return task(backend, *([map_parameters(v, cut) for v in on_device] if batch else on_device))
 
     with backend.activate():
         on_device = [map_parameters(value, upload) for value in values]

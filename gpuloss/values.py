@@ -13,6 +13,8 @@ from gpuloss_backends.errors import InputError, unknown_name
 
 V = TypeVar("V", bound="Value")
 
+_PLAIN = frozenset({float, int, str, type(None)})
+
 
 def declare(domain: Domain, *, default: Any = dataclasses.MISSING, kw_only: bool = True) -> Any:
     """Declare a field of a `Value`. With a default of None, the field may be left empty."""
@@ -138,10 +140,12 @@ def _nested(path: str, field: Any) -> list[tuple[str, Value]]:
 
 def map_parameters(value: V, function: Callable[[Array, int], Array]) -> V:
     """Put each parameter of `value`, nested ones too, through ``function(array, axes)``."""
-    fields = dict(value.__dict__)
+    fields, parameters = value.__dict__.copy(), value._parameters
     for name, field in fields.items():
-        if name in value._parameters and field is not None:
-            fields[name] = function(field, value._parameters[name].axes)
+        if name in parameters and field is not None:
+            fields[name] = function(field, parameters[name].axes)
+        elif type(field) in _PLAIN:
+            continue
         elif isinstance(field, Value):
             fields[name] = map_parameters(field, function)
         elif isinstance(field, tuple):
@@ -154,12 +158,12 @@ def map_parameters(value: V, function: Callable[[Array, int], Array]) -> V:
 
 def common_batch(*values: Value) -> Shape:
     """Return the shape to which the batch axes of `values` broadcast."""
+    if all(_PLAIN.issuperset(map(type, value.__dict__.values())) for value in values):
+        return ()
     named = list(_batch_shapes(values))
     shapes = {shape for _, shape in named}
-    if len(shapes) <= 1:
-        return shapes.pop() if shapes else ()
     try:
-        return functools.reduce(np.broadcast_shapes, shapes)
+        return functools.reduce(np.broadcast_shapes, shapes) if shapes else ()
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in dict.fromkeys(named))
         raise InputError(f"the batch shapes do not broadcast: {listed}") from None
@@ -170,7 +174,7 @@ def _batch_shapes(values: Iterable[Any]) -> Iterator[tuple[str, Shape]]:
         if not isinstance(value, Value):
             continue
         for name, field in value.__dict__.items():
-            if field is None or type(field) in (float, int, str):
+            if type(field) in _PLAIN:
                 continue
             if name not in value._parameters:
                 yield from _batch_shapes(field if isinstance(field, tuple) else (field,))

@@ -7,11 +7,15 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from gpuloss_backends.host_namespace import NUMPY
+
 Array: TypeAlias = Any
 """An array of any backend."""
 
 Shape: TypeAlias = tuple[int, ...]
 KernelForm: TypeAlias = Literal["portable", "compiled", "cuda"]
+
+_NO_CONTEXT = nullcontext()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +39,7 @@ class Backend:
     """
 
     name: str = "numpy"
-    xp: Any = np
+    xp: Any = NUMPY
     device: Any = None
     form: KernelForm = "compiled"
     threads: int = 1
@@ -49,7 +53,7 @@ class Backend:
 
     def activate(self) -> AbstractContextManager[object]:
         """Return a context in which array operations go to this backend's device."""
-        return nullcontext()
+        return _NO_CONTEXT
 
     def asarray(self, values: Any) -> Array:
         """Return host values as a float64 array on the device."""
@@ -67,9 +71,9 @@ class Backend:
         """Return a constant float64 array on the device."""
         return self.xp.full(shape, value, dtype=self.xp.float64, device=self.device)
 
-    def arange(self, start: int, stop: int) -> Array:
+    def arange(self, start: int, stop: int, step: int = 1) -> Array:
         """Return the whole numbers from `start` up to `stop` as float64 on the device."""
-        return self.xp.arange(start, stop, dtype=self.xp.float64, device=self.device)
+        return self.xp.arange(start, stop, step, dtype=self.xp.float64, device=self.device)
 
     def special_function(self, name: str) -> Callable[..., Array]:
         """Return the backend's own form of a function of `gpuloss_backends.special`."""

@@ -71,12 +71,9 @@ def current_backend() -> Backend:
     return _chosen.get() or backend_named(os.environ.get("GPULOSS_BACKEND") or "auto")
 
 
-def _limits_from_environment() -> tuple[int | None, int | None]:
-    def read(variable: str) -> int | None:
-        text = os.environ.get(variable, "").strip()
-        return _positive(variable, int(text) if text.isdecimal() else text) if text else None
-
-    return read("GPULOSS_THREADS"), read("GPULOSS_MEMORY")
+def _limit_in(variable: str) -> int | None:
+    text = os.environ.get(variable, "").strip()
+    return _positive(variable, int(text) if text.isdecimal() else text) if text else None
 
 
 def _positive(name: str, value: object) -> int | None:
@@ -97,7 +94,7 @@ def backend_named(name: str) -> Backend:
         backend = gpu.cupy_backend(int(match[1] or 0))
     else:
         raise unknown_name("backend", name, ["auto", "numpy", "cupy", "cupy:N"])
-    return _limited(backend, *_limits_from_environment())
+    return _limited(backend, _limit_in("GPULOSS_THREADS"), _limit_in("GPULOSS_MEMORY"))
 
 
 def _limited(backend: Backend, threads: int | None, memory: int | None) -> Backend:

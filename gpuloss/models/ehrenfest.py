@@ -1,5 +1,6 @@
 """Markov-modulated defaults whose regime is an Ehrenfest process: (6.1) and (6.2) of the paper."""
 
+import functools
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,6 +15,12 @@ from gpuloss_backends.backend import Array, Backend
 # With this bound on slope × levels, no intensity times any other size overflows.
 _MAX_EXPONENT = 600.0
 _SLOPE = Real(0.0, _MAX_EXPONENT, typical=0.1)
+
+
+@functools.cache
+def _generator_at_unit_speed(levels: int) -> np.ndarray:
+    falling = np.arange(1, 2 * levels + 1) / 2
+    return np.diag(falling, -1) + np.diag(falling[::-1], 1) - levels * np.eye(2 * levels + 1)
 
 
 class Ehrenfest(RegimeModel):
@@ -87,18 +94,12 @@ class Ehrenfest(RegimeModel):
         return LevelChain(self._generator(backend, self.speed), intensities, initial)
 
     def _generator(self, backend: Backend, speed: Array) -> Array:
-        stride = self.regimes + 1
-        falling = np.arange(0.5, self.levels + 0.25, 0.5)
-        unit = np.zeros(self.regimes**2)
-        unit[::stride] = -self.levels
-        unit[self.regimes :: stride] = falling
-        unit[1::stride] = falling[::-1]
-        return speed[..., None, None] * backend.asarray(unit.reshape(self.regimes, -1))
+        return speed[..., None, None] * backend.asarray(_generator_at_unit_speed(self.levels))
 
     def _intensities(
         self, backend: Backend, alpha: Array, beta: Array, gamma: Array, delta: Array
     ) -> Array:
-        exp, depth = backend.xp.exp, float(self.levels) - backend.arange(0, self.regimes)
+        exp, depth = backend.xp.exp, backend.arange(self.levels, -self.levels - 1, -1)
         steep = alpha[..., None] * exp(beta[..., None] * depth)
         return steep + gamma[..., None] * exp(delta[..., None] * depth)
 

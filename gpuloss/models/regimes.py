@@ -166,7 +166,8 @@ class RegimeModel(Model):
     def _highest_recovery(self) -> float:
         if isinstance(self.recovery, float):
             return self.recovery
-        return float(to_numpy(self.recovery).max(initial=0.0))
+        recoveries = to_numpy(self.recovery)
+        return recoveries.item() if recoveries.size == 1 else float(recoveries.max(initial=0.0))
 
     def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> LatticeDistribution:
         levels = self._levels_up_to(cap, self._highest_recovery())

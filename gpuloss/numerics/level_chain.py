@@ -84,22 +84,25 @@ def transient_law(
     error : array, shape (rows, times)
     """
     xp = backend.xp
-    rows = max(array.shape[0] for array in chain)
-    chain = LevelChain(*[spread_rows(backend, array, rows) for array in chain])
-    at_risk = float(units) - backend.arange(0, levels)
+    rows = max(chain.generator.shape[0], chain.intensities.shape[0], chain.initial.shape[0])
+    if rows > 1:
+        chain = LevelChain(*[spread_rows(backend, array, rows) for array in chain])
+    at_risk = backend.arange(units, units - levels, -1)
     at_risk[-1] = 0.0
     leaving = units * chain.intensities - xp.linalg.diagonal(chain.generator)
     # A little above the fastest state, so that rounding leaves no negative probability.
     rate = xp.max(leaving, axis=1) * (1.0 + 1e-12) + 1e-100
     most_jumps = to_numpy(rate) * times.max()
-    classes = _JUMP_CLASSES.searchsorted(most_jumps)
 
     def solve(chain: LevelChain, rate: Array, jumps: float) -> tuple[Array, Array]:
         if jumps <= MAX_JUMPS:
             return _by_uniformization(backend, chain, at_risk, rate, jumps, times, tolerance, joint)
         return _by_resolvent(backend, chain, at_risk, times, tolerance, joint)
 
-    if rows == 1 or classes.min() == classes.max():
+    if rows == 1:
+        return solve(chain, rate, float(most_jumps[0]))
+    classes = _JUMP_CLASSES.searchsorted(most_jumps)
+    if classes.min() == classes.max():
         return solve(chain, rate, most_jumps.max())
     laws, errors = [], []
     for label in np.unique(classes):

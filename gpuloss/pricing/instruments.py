@@ -1,7 +1,6 @@
 """What can be priced: tranches, and the index itself."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -63,8 +62,11 @@ INSTRUMENT = Instance(Instrument, "a Tranche or an Index")
 
 def listed(name: str, items: Any, domain: Instance) -> tuple[Any, ...]:
     """Return one item of `domain`, or several, as a tuple that is not empty."""
-    several = isinstance(items, Iterable) and not isinstance(items, str)
+    several = hasattr(items, "__iter__") and not isinstance(items, str)
     found = tuple(items) if several else (items,)
     if not 1 <= len(found) <= MAX_INSTRUMENTS:
         raise refusal(f"the number of {name}", len(found), f"from 1 to {MAX_INSTRUMENTS:,}")
-    return tuple(domain.check(f"{name}[{i}]", item) for i, item in enumerate(found))
+    for position, item in enumerate(found):
+        if not isinstance(item, domain.kind):
+            raise refusal(f"{name}[{position}]", item, domain.description)
+    return found

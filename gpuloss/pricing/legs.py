@@ -22,7 +22,7 @@ def payment_dates(maturity: float, frequency: int) -> np.ndarray:
     # Whole periods give k / frequency exactly, so that maturities share their common dates.
     if abs(stub) < _NO_STUB:
         stub = 0.0
-    return (np.arange(1, periods + 1) - stub) / frequency
+    return (np.arange(1.0, periods + 1) - stub) / frequency
 
 
 def legs(

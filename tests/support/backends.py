@@ -42,7 +42,7 @@ def backend_called(name):
 def host(array):
     """Download a result, after checking that it is on the current backend."""
     backend = current_backend()
-    if backend.xp is np:
+    if backend.device is None:
         assert isinstance(array, np.ndarray | np.generic)
     else:
         assert array.device == backend.device

@@ -18,6 +18,7 @@ WIDTH = 8
 
 Lanes: TypeAlias = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_LANE_NUMBERS = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 class _LanesType(types.Type):
@@ -42,10 +43,17 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(function, nogil=True, error_model="numpy")
 
 
-@jit
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only compiled code calls, which saves compiling its wrappers."""
+    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@helper
 def scratch(vectors: int) -> np.ndarray:
     """Return zeroed room for `vectors` vectors, aligned so that none straddles a cache line."""
-    memory = np.zeros((vectors + 1) * WIDTH)
+    memory = np.empty((vectors + 1) * WIDTH)
+    for index in range(vectors + 1):
+        store(memory, index, splat(0.0))
     skip = (WIDTH - np.int64(memory.ctypes.data) // 8 % WIDTH) % WIDTH
     return memory[skip : skip + vectors * WIDTH]
 
@@ -81,9 +89,20 @@ def splat(typing: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        return builder.shuffle_vector(first, first, _LANE_NUMBERS(None))
 
     return _LANES(types.float64), generate
+
+
+@intrinsic
+def shifted(typing: Any, before: Any, value: Any) -> Any:
+    """Return `value` moved up a lane, with the last lane of `before` in the first."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = _LANE_NUMBERS(list(range(WIDTH - 1, 2 * WIDTH - 1)))
+        return builder.shuffle_vector(*arguments, lanes)
+
+    return _LANES(_LANES, _LANES), generate
 
 
 @intrinsic

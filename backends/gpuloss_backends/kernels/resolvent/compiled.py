@@ -7,7 +7,17 @@ import numpy as np
 
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.kernels.kernel import contiguous
-from gpuloss_backends.kernels.lanes import WIDTH, fma, jit, load, scratch, splat, store, total
+from gpuloss_backends.kernels.lanes import (
+    WIDTH,
+    fma,
+    helper,
+    jit,
+    load,
+    scratch,
+    splat,
+    store,
+    total,
+)
 
 # Once this little flows out of a level, the rest are empty; going on would meet slow subnormals.
 _NEGLIGIBLE = 1e-150
@@ -72,7 +82,7 @@ def _sum_series(
                 break
 
 
-@jit
+@helper
 def _invert(work: Array, row_sums: Array) -> None:
     """Replace rates by the inverse, by the elimination of the portable form."""
     regimes = row_sums.size
@@ -97,7 +107,7 @@ def _invert(work: Array, row_sums: Array) -> None:
                     store(work, at + part, added)
 
 
-@jit
+@helper
 def _advance(
     inverse: Array,
     defaulting: Array,

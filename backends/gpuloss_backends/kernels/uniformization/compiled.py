@@ -11,10 +11,22 @@ import numpy as np
 
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.kernels.kernel import contiguous
-from gpuloss_backends.kernels.lanes import WIDTH, fma, jit, load, scratch, splat, store, where_less
+from gpuloss_backends.kernels.lanes import (
+    WIDTH,
+    fma,
+    helper,
+    jit,
+    load,
+    scratch,
+    splat,
+    store,
+    where_less,
+)
+from gpuloss_backends.kernels.uniformization import few_rows
 
 # Result columns that share one pass over the Poisson weights; `_mix` is unrolled to match.
 _COLUMNS = 6
+_FEW_ROWS = 2
 # The per-regime vectors of a group of rows, in units of one uniformization step.
 _FROM_BELOW, _FROM_ABOVE, _DIAGONAL, _INTENSITY, _INITIAL, _STAY, _INFLOW, _FIELDS = range(8)
 
@@ -34,12 +46,18 @@ def run(
     """Sum the series; the package describes the arguments."""
     rows, regimes = intensities.shape
     shape = rows, jumps.shape[1], at_risk.shape[0], regimes if joint else 1
-    result = np.empty((rows, shape[1], shape[2] * shape[3]))
+    result = np.empty(shape)
+    inputs = [
+        contiguous(backend, a)
+        for a in (generator, intensities, initial, at_risk, rate, jumps, terms)
+    ]
+    if rows <= _FEW_ROWS:
+        few_rows.sum_series(*inputs, result)
+        return result
     # Lanes run as long as the slowest of them, so rows of like cost go together.
-    order = rate.argsort()
-    inputs = generator, intensities, initial, at_risk, rate, jumps, np.exp(-jumps), terms
-    _sum_series(*[contiguous(backend, a) for a in inputs], order, longest, shape[3], result)
-    return result.reshape(shape)
+    columns = result.reshape(rows, shape[1], -1)
+    _sum_series(*inputs, np.exp(-inputs[5]), rate.argsort(), longest, shape[3], columns)
+    return result
 
 
 @jit
@@ -50,8 +68,8 @@ def _sum_series(
     at_risk: Array,
     rate: Array,
     jumps: Array,
-    first_weights: Array,
     terms: Array,
+    first_weights: Array,
     order: Array,
     longest: int,
     shown: int,
@@ -98,7 +116,7 @@ def _sum_series(
                     _mix(columns, poisson, stops, reciprocals, group, first, column, sums, result)
 
 
-@jit
+@helper
 def _gather_chain(
     generator: Array,
     intensities: Array,
@@ -139,7 +157,7 @@ def _gather_chain(
     return far
 
 
-@jit
+@helper
 def _gather_weights(
     jumps: Array,
     first_weights: Array,
@@ -164,7 +182,7 @@ def _gather_weights(
     return length
 
 
-@jit
+@helper
 def _advance(
     chain: Array,
     far_rates: Array,
@@ -213,7 +231,7 @@ def _advance(
         store(totals, slot, added)
 
 
-@jit
+@helper
 def _mix(
     columns: Array,
     poisson: Array,
