@@ -85,7 +85,7 @@ def loss(
 @app.command()
 def calibrate(
     job: JobPath,
-    save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the model.")] = None,
+    save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save it, if fitted.")] = None,
     as_json: Json = False,
     plot: Plot = None,
     backend: BackendName = None,

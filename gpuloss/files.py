@@ -40,10 +40,14 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Refuse an output path that cannot be written, before any work is spent on it."""
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
+    try:
+        target = Path(path).resolve()
+        has_folder, is_other = target.parent.is_dir(), target.exists() and not target.is_file()
+    except (OSError, RuntimeError, ValueError) as error:  # too long, a loop of links, a null byte
+        raise InputError(f"cannot write {path}: {getattr(error, 'strerror', error)}") from None
+    if not has_folder:
         raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
-    if target.exists() and not target.is_file():
+    if is_other:
         raise InputError(f"cannot write {path}: it exists and is not a regular file")
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"cannot write {path}: the folder {target.parent} is read-only")

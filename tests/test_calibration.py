@@ -125,6 +125,28 @@ def test_a_parameter_stops_at_its_bound_and_leaves_zero():
     assert gl.calibrate(START.replace(gamma=0), wide, free="gamma", maturity=5).matched
 
 
+def test_a_rate_can_end_at_zero_and_rise_again_from_next_to_nothing(backend):
+    keywords = {"free": ["alpha", "gamma"], **TERMS}
+    small = START.replace(names=20)
+    beyond = np.multiply(quoted_values(small.replace(gamma=0)), [1.2, 1, 1, 1])
+    pinned = gl.calibrate(small.replace(gamma=1e-4), quotes_of(beyond), **keywords)
+    assert pinned.model.gamma == 0
+    assert host(pinned.identified)
+    risen = gl.calibrate(small.replace(gamma=5e-14), quotes_of(quoted_values(small)), **keywords)
+    assert risen.model.gamma == pytest.approx(small.gamma, rel=1e-6)
+
+
+def test_no_fit_ends_where_raising_a_rate_would_help():
+    book = [*TERM_STRUCTURE[3:6], gl.Index()]
+    market = np.multiply(quoted_values(THREE, book), [1.3, 0.8, 1.1, 0.9])
+    starts = THREE.intensities * 10 ** np.random.default_rng(0).uniform(-1, 1, (40, 3))
+    model, quotes = THREE.replace(intensities=starts), quotes_of(market, book)
+    fit = gl.calibrate(model, quotes, free="intensities", errors="absolute", **TERMS)
+    raised = THREE.replace(intensities=fit.model.intensities + 1e-5 * np.eye(3)[:, None, :])
+    costs = ((np.stack(quoted_values(raised, book), axis=-1) - market) ** 2).sum(axis=-1)
+    assert np.all(costs > fit.cost)
+
+
 def test_parameters_that_act_only_as_a_sum_are_not_identified():
     start = START.replace(beta=1.0, delta=1.0)
     fit = gl.calibrate(start, QUOTES, free=["alpha", "gamma"], **TERMS)

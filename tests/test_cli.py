@@ -68,7 +68,8 @@ def test_a_job_refers_to_a_saved_model_and_may_override_it(folder):
 
 def test_a_fit_that_does_not_converge_is_shown_and_exits_with_1(folder):
     (folder / "job.toml").write_text(JAPAN + "max_iterations = 1\n")
-    status, out, err = run("calibrate", "job.toml", "--json")
+    status, out, err = run("calibrate", "job.toml", "--json", "--save", "fit.json")
+    assert not (folder / "fit.json").exists()
     assert (status, json.loads(out)["converged"]) == (1, False)
     assert err.startswith("warning: The fit did not converge")
 
@@ -90,6 +91,9 @@ def test_a_fit_that_does_not_converge_is_shown_and_exits_with_1(folder):
         ('"1%"', '"1%"\ncurve = {times = [1], rates = [0]}', "either rate or curve"),
         ('"17.75bp"', "17.75", "tranches[1].spread = 17.75 is not allowed: with no unit"),
         ('"17.75bp"', '"17.75"', 'write "17.75bp"'),
+        ('"17.75bp"', "0.875", 'write "0.875bp"'),
+        ("beta = 2", "beta = 2\ninitial = [true, 0, 0, 0, 0, 0, 0]", "initial = ['true'"),
+        ("[calibrate]", "[loss]\nquantiles = [99]\n[calibrate]", "loss.quantiles[0] = 99"),
         ('"17.75bp"', '"5Y"', "tranches[1].spread = '5Y'"),
         ('"17.75bp"', "true", "tranches[1].spread = True"),
         ('"5bp"', '"5bp"\nupfront = 0.1', "either a spread or an upfront"),
@@ -127,6 +131,7 @@ def test_a_generator_whose_rows_do_not_sum_to_zero(folder):
         ("price job.toml --plot a.xyz", "unknown plot format"),
         ("price job.toml --plot absent/a.png", "does not exist"),
         ("calibrate job.toml --save job.toml", "would replace the job"),
+        ("calibrate job.toml --save " + "a" * 300, "cannot write"),
         ("example japan", "unknown example"),
     ],
 )

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from gpuloss.numerics.least_squares import Status, least_squares
+from gpuloss.numerics.least_squares import Limits, Status, least_squares
 from gpuloss_backends.backend import Backend, to_numpy
 from support.backends import assert_close, host
 
@@ -18,11 +18,9 @@ def solve(backend, function, start, low=-1e30, high=1e30, iterations=300):
         return backend.asarray([function(row, point) for row, point in zip(rows, x, strict=True)])
 
     start = np.array(start, dtype=float)
-    bounds = [backend.asarray(np.zeros(start.shape[1]) + bound) for bound in (low, high)]
-    negligible = backend.full((len(start), 1), 1e-11)
-    return least_squares(
-        backend, on_backend, backend.asarray(start), *bounds, negligible, iterations
-    )
+    bounds = [backend.asarray(np.zeros_like(start) + bound) for bound in (low, high)]
+    limits = Limits(*bounds, backend.full((1, 1), 1e-11), backend.full((1,), iterations))
+    return least_squares(backend, on_backend, backend.asarray(start), limits)
 
 
 def rosenbrock(_, x):

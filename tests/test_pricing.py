@@ -107,6 +107,7 @@ def test_a_tranche_that_is_lost_at_once_has_an_upfront_and_a_warning():
         (lambda: gl.price(MODEL, gl.Index(), maturity=5, convention="end"), "period-end"),
         (lambda: gl.price(MODEL, gl.Index(), maturity=100, frequency=365), "payment dates"),
         (lambda: gl.DiscountCurve(times=[2, 1], rates=[0, 0]), r"times\[1\] = 1"),
+        (lambda: gl.DiscountCurve(times=[1, 1.001], factors=[0.5, 0.99]), "forward rate"),
         (lambda: gl.DiscountCurve(times=[1]), "either rates or factors"),
         (lambda: gl.DiscountCurve(times=[1, 2], factors=[0.9]), "length of factors"),
     ],

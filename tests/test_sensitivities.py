@@ -9,7 +9,7 @@ from support.backends import assert_close
 MODEL = gl.MarkovModulated._example().replace(names=6)
 
 
-@pytest.mark.parametrize("intensity", [0.0, 1e-13, 0.02, 3.0])
+@pytest.mark.parametrize("intensity", [0.0, 1e-33, 1e-13, 0.02, 3.0])
 def test_index_spread_has_its_closed_form_derivatives(backend, intensity):
     # With a flat hazard h, the period-end spread is 4 (1 - R) (exp(h / 4) - 1).
     recovery = np.array([0.0, 0.4, 1.0])

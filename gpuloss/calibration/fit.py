@@ -18,7 +18,7 @@ _OUTCOMES = {
     Status.MINIMUM: "converged to a least-squares minimum where residuals remain; "
     "more starts may find a lower one",
     Status.FLAT: "did not converge: the prices do not respond to the free parameters here, "
-    "so change the start or free others",
+    "as when they are all but zero, so change the start or free others",
     Status.LIMIT: "did not converge within max_iterations; raise it, or try several starts",
 }
 

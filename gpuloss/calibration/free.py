@@ -137,25 +137,31 @@ class FreeParameters:
 
 
 class Coordinates:
-    """The solver's view of free entries: logarithms of rates, the rest in their typical size."""
+    """The solver's view of free entries: rates by their logarithm, the rest in their typical size.
+
+    A rate's coordinate is ``log(rate / typical + shift)``, where `shift` has the shape
+    (rows or 1, entries). With a shift, the rate can reach zero and leave it again.
+    """
 
     def __init__(self, backend: Backend, free: FreeParameters) -> None:
         self._xp = backend.xp
-        self._logarithmic = backend.asarray(free.logarithmic) > 0.0
-        self._typical = backend.asarray(free.typical)
+        self.logarithmic = backend.asarray(free.logarithmic) > 0.0
+        self.typical = backend.asarray(free.typical)
         self._lowest, self._highest = backend.asarray(free.low), backend.asarray(free.high)
-        self.low, self.high = self._of(self._lowest), self._of(self._highest)
 
-    def start(self, values: Array) -> Array:
-        """Return the coordinates of `values`. No factor moves a zero, so it starts as typical."""
-        return self._of(self._xp.where(self._logarithmic & (values == 0.0), self._typical, values))
+    def bounds(self, shift: Array) -> tuple[Array, Array]:
+        """Return the lowest and highest coordinates."""
+        return self.of(self._lowest, shift), self.of(self._highest, shift)
 
-    def values(self, x: Array) -> Array:
+    def of(self, values: Array, shift: Array) -> Array:
+        """Return the coordinates of `values`."""
+        xp, relative = self._xp, values / self.typical
+        return xp.where(self.logarithmic, xp.log(xp.maximum(relative + shift, _SMALLEST)), relative)
+
+    def values(self, x: Array, shift: Array) -> Array:
         """Return the entries at the coordinates `x`."""
         xp = self._xp
-        factors = xp.where(self._logarithmic, xp.exp(xp.where(self._logarithmic, x, 0.0)), x)
-        return xp.minimum(xp.maximum(factors * self._typical, self._lowest), self._highest)
-
-    def _of(self, values: Array) -> Array:
-        xp, relative = self._xp, values / self._typical
-        return xp.where(self._logarithmic, xp.log(xp.maximum(relative, _SMALLEST)), relative)
+        factors = xp.exp(xp.where(self.logarithmic, x, 0.0)) - shift
+        factors = xp.where(factors < 1e-14 * shift, 0.0, factors)  # exp(log(shift)) is rounded
+        values = xp.where(self.logarithmic, factors, x) * self.typical
+        return xp.minimum(xp.maximum(values, self._lowest), self._highest)

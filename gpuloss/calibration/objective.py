@@ -1,5 +1,6 @@
 """The distance between a model's prices and the market's, and its minimum, for rows of fits."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from gpuloss.calibration.free import Coordinates, FreeParameters
 from gpuloss.calibration.quotes import Quote
 from gpuloss.laws.discount import Discounting
 from gpuloss.models.base import Model
-from gpuloss.numerics.least_squares import Solution, Status, least_squares
+from gpuloss.numerics.least_squares import Limits, Solution, least_squares
 from gpuloss.pricing.book import Book
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import spread_rows
@@ -21,7 +22,9 @@ _SMALLEST_QUOTE = 1e-6
 # A direction counts as determined if it moves the prices by this share of what the best one does.
 _DETERMINED = 1e-4
 _APPROACH_ITERATIONS = 40
-_NEAR = 0.2
+# A rate below _SHIFT times its typical size has collapsed if it moves no quote by this share.
+_RESPONSE = 0.03
+_SHIFT = 0.3
 
 
 class Problem(NamedTuple):
@@ -49,6 +52,7 @@ class Objective:
         self._backend, self._problem, self._rows = backend, problem, rows
         self._model, self._discounting = model, discounting
         self._coordinates = Coordinates(backend, problem.free)
+        self._shift = backend.full((rows, len(problem.free.names)), 0.0)
         self._is_spread = backend.asarray([quote.kind == "spread" for quote in quotes]) > 0.0
         self._market = xp.stack([spread_rows(backend, q.value, rows) for q in quotes], axis=1)
         weights = xp.stack([spread_rows(backend, q.weight, rows) for q in quotes], axis=1)
@@ -63,37 +67,68 @@ class Objective:
 
         Returns the residuals, cost, status, iterations and rank, then the fitted parameters.
         """
-        backend, (_, free, _, limit) = self._backend, self._problem
+        backend, free = self._backend, self._problem.free
         xp, coordinates = backend.xp, self._coordinates
-        bounds = coordinates.low, coordinates.high
-        start = coordinates.start(free.read(backend, self._model, self._rows)) + offsets
-        start = _reflected(backend, start, *bounds)
-        # A first search, on the logarithms of the spreads, gets near from far away. Where the
-        # quotes cannot be met, it is kept only if it did no harm.
-        near = backend.full(self._market.shape, _NEAR)
-        first = min(_APPROACH_ITERATIONS, limit // 2)
-        approach = least_squares(backend, self._log_errors, start, *bounds, near, first)
-        everyone = np.arange(self._rows)
-        before, after = (self._errors(everyone, x) for x in (start, approach.x))
-        arrived = approach.status == float(Status.MATCHED)
-        keep = (xp.vecdot(before, before) < xp.vecdot(after, after)) & ~arrived
-        start = xp.where(keep[:, None], start, approach.x)
-        negligible = _MATCH * self._size * self._factor
-        found = least_squares(backend, self._errors, start, *bounds, negligible, limit - first)
-        fitted = free.parameters(backend, self._model, coordinates.values(found.x))
+        values = free.read(backend, self._model, self._rows)
+        # No factor moves a rate of zero.
+        values = xp.where(coordinates.logarithmic & (values == 0.0), coordinates.typical, values)
+        start = coordinates.of(values, self._shift) + offsets
+        start, spent = self._approach(_reflected(backend, start, *coordinates.bounds(self._shift)))
+        found = self._search(start, spent, _MATCH * self._size * self._factor)
+        while (revived := self._revive(found)) is not None:
+            found = revived
+        fitted = free.parameters(backend, self._model, coordinates.values(found.x, self._shift))
         return [
-            self._quoted(everyone, found.x) - self._market,
+            self._quoted(np.arange(self._rows), found.x) - self._market,
             xp.vecdot(found.residuals, found.residuals),
             found.status,
-            approach.iterations + found.iterations,
+            found.iterations,
             self._rank(found),
             *fitted.values(),
         ]
 
+    def _approach(self, start: Array) -> tuple[Array, Array]:
+        """Search on the logarithms of the spreads, which finds a match from far away.
+
+        Where there is no match, its end point is kept only if it did no harm.
+        """
+        backend, xp = self._backend, self._backend.xp
+        allowed = backend.full((1,), min(_APPROACH_ITERATIONS, self._problem.max_iterations // 2))
+        limits = Limits(*self._coordinates.bounds(self._shift), self._counts * _MATCH, allowed)
+        found = least_squares(backend, self._log_errors, start, limits)
+        before, after = (self._errors(np.arange(self._rows), x) for x in (start, found.x))
+        harmed = xp.vecdot(before, before) < xp.vecdot(after, after)
+        return xp.where(harmed[:, None], start, found.x), found.iterations
+
+    def _search(self, start: Array, spent: Array, negligible: Array) -> Solution:
+        allowed = float(self._problem.max_iterations) - spent
+        limits = Limits(*self._coordinates.bounds(self._shift), negligible, allowed)
+        found = least_squares(self._backend, self._errors, start, limits)
+        return found._replace(iterations=spent + found.iterations)
+
+    def _revive(self, found: Solution) -> Solution | None:
+        """Search on with a linear scale for rates that became too small for a factor to matter.
+
+        Without this, such a rate would pass for a minimum even if raising it lowered the cost.
+        """
+        xp, coordinates = self._backend.xp, self._coordinates
+        sizes = (self._size * self._factor + 1e-300)[:, :, None]
+        responds = xp.any(xp.abs(found.jacobian) > _RESPONSE * sizes, axis=1)
+        small = coordinates.logarithmic & (found.x < math.log(_SHIFT)) & (self._shift == 0.0)
+        collapsed = small & ~responds
+        if not bool(xp.any(collapsed)):
+            return None
+        values = coordinates.values(found.x, self._shift)
+        self._shift = xp.where(collapsed, _SHIFT, self._shift)
+        concerned = xp.any(collapsed, axis=1, keepdims=True)
+        negligible = xp.where(concerned, _MATCH * self._size * self._factor, math.inf)
+        again = self._search(coordinates.of(values, self._shift), found.iterations, negligible)
+        return again._replace(status=xp.where(concerned[:, 0], again.status, found.status))
+
     def _quoted(self, rows: np.ndarray, x: Array) -> Array:
         backend, (book, free, _, _) = self._backend, self._problem
-        model = take_rows(backend, self._model, rows)
-        model = free.write(backend, model, self._coordinates.values(x))
+        values = self._coordinates.values(x, *self._at(rows, self._shift))
+        model = free.write(backend, take_rows(backend, self._model, rows), values)
         prices = book.value(backend, model, take_rows(backend, self._discounting, rows))
         return backend.xp.where(self._is_spread, prices.spread, prices.upfront)
 

@@ -112,12 +112,13 @@ def _slopes(
     """Differentiate `legs`, given their ``changes(steps)`` of shape (rows, entries, 2, tranche)."""
     xp = backend.xp
     low, high, typical = (backend.asarray(a) for a in (free.low, free.high, free.typical))
-    pilot = _PILOT * xp.where(x == 0.0, typical, xp.abs(x))
-    moved = changes(xp.where(x + pilot > high, -pilot, pilot))
-    response = xp.max(xp.abs(moved) / (xp.abs(legs) + _SMALLEST_LEG), axis=(2, 3))
-    step = xp.minimum(
-        pilot * _CHANGE / xp.maximum(response, 1e-14), 10 * _CHANGE * xp.maximum(xp.abs(x), typical)
-    )
+    largest = 10 * _CHANGE * xp.maximum(xp.abs(x), typical)
+    step = _PILOT * xp.maximum(xp.abs(x), _PILOT * typical)
+    # The first trial may be lost in noise, or far too long; the second starts from its lesson.
+    for _ in range(2):
+        moved = changes(xp.where(x + step > high, -step, step))
+        response = xp.max(xp.abs(moved) / (xp.abs(legs) + _SMALLEST_LEG), axis=(2, 3))
+        step = xp.minimum(step * _CHANGE / xp.maximum(response, 1e-14), largest)
     first = xp.where(x + 2.0 * step > high, -step, step)
     second = xp.where((x - step < low) | (x + step > high), 2.0 * first, -first)
     a, b = first[:, :, None, None], second[:, :, None, None]

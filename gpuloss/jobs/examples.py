@@ -1,9 +1,10 @@
 """The example jobs that ship inside the package."""
 
+import os
 from pathlib import Path
 
 from gpuloss.domains import Choice
-from gpuloss.files import write_atomically
+from gpuloss.files import check_writable, write_atomically
 from gpuloss_backends.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -28,7 +29,8 @@ def write_example(name: str, target: Path | None, force: bool) -> Path:
     known = examples()
     source = known[Choice(tuple(known)).check("example", name.removesuffix(".toml"))]
     target = target or Path()
-    target = target / source.name if target.is_dir() else target
+    target = target / source.name if os.path.isdir(target) else target
+    check_writable(target)
     content = source.read_bytes()
     if target.is_file() and not force and target.read_bytes() != content:
         raise InputError(f"{target} exists and differs from the example; --force replaces it")

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from gpuloss.domains import not_allowed
 from gpuloss.jobs import units
@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 Amount = Annotated[float, BeforeValidator(units.amount)]
 SmallFraction = Annotated[float, BeforeValidator(units.small_fraction)]
+Spread = Annotated[float, BeforeValidator(units.spread)]
+Level = Annotated[Amount, Field(ge=0, lt=1)]
 Years = Annotated[float, BeforeValidator(units.years)]
 OneOrMore = Annotated[list[T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 
@@ -59,7 +61,7 @@ class IndexTable(_Table):
 
     running: SmallFraction | None = None
     maturity: Years | None = None
-    spread: SmallFraction | None = None
+    spread: Spread | None = None
     upfront: SmallFraction | None = None
     weight: Amount | None = None
 
@@ -85,7 +87,7 @@ class LossTable(_Table):
     """``[loss]``: what ``gpuloss loss`` reports."""
 
     times: OneOrMore[Years] | None = None
-    quantiles: OneOrMore[Amount] = [0.95, 0.99, 0.999]
+    quantiles: OneOrMore[Level] = [0.95, 0.99, 0.999]
     quantity: Literal["loss", "defaults"] = "loss"
     by_regime: bool = False
 

@@ -42,7 +42,7 @@ def calibration_report(job: Job, save: Path | None = None) -> Report:
     if not quotes:
         raise InputError("there are no quotes to fit: give a tranche a spread or an upfront")
     fit = calibrate(job.model, quotes, **job.terms, **job.tables.calibrate.given())
-    if save is not None:
+    if save is not None and to_numpy(fit.converged):
         fit.save(save)
     priced = _priced(job, fit.model)
     outcome = {

@@ -32,14 +32,19 @@ def amount(value: Any) -> float:
     return _parse(value, _PER_ONE, '0.03, "3%" or "300bp"')[0]
 
 
-def small_fraction(value: Any) -> float:
-    """Return a spread, rate or upfront. From 1 up it needs a unit: one was surely forgotten."""
+def small_fraction(value: Any, bare_limit: float = 1.0) -> float:
+    """Return a rate or an upfront. From `bare_limit` up it needs a unit: one was forgotten."""
     number, unit = _parse(value, _PER_ONE, '0.0125, "1.25%" or "125bp"')
-    if not unit and abs(number) >= 1:
+    if not unit and abs(number) >= bare_limit:
         raise ValueError(
             f'with no unit it would mean {100 * number:g}%; write "{number:g}bp" or "{number:g}%"'
         )
     return number
+
+
+def spread(value: Any) -> float:
+    """Return a spread. Senior ones are below 1 bp, so a bare 0.875 is as suspect as 17.75."""
+    return small_fraction(value, bare_limit=0.25)
 
 
 def years(value: Any) -> float:
@@ -50,6 +55,8 @@ def years(value: Any) -> float:
 def with_amounts(value: Any) -> Any:
     """Return nested lists and tables with every string that is an amount converted."""
     if isinstance(value, list):
+        # NumPy would take a boolean among numbers for 0 or 1; as text it is refused by name.
+        value = [str(item).lower() if isinstance(item, bool) else item for item in value]
         return [with_amounts(item) for item in value]
     if isinstance(value, dict):
         return {key: with_amounts(item) for key, item in value.items()}

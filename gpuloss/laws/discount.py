@@ -64,6 +64,10 @@ class DiscountCurve(Discounting):
             raise refusal("times", [0.0], "a list with a time after 0")
         if self.factors is not None:
             require("factors", values, (self.times > 0) | (values == 1), "1, at time 0")
+        later = self.times > 0
+        logarithms = (values * self.times if self.factors is None else -np.log(values))[..., later]
+        forwards = np.diff(logarithms, prepend=0.0) / np.diff(self.times[later], prepend=0.0)
+        require("the forward rate", forwards, np.abs(forwards) < 2, "between -200% and 200%")
 
     def _factors(self, backend: Backend, times: np.ndarray) -> Array:
         xp = backend.xp

@@ -8,12 +8,12 @@ which the device is asked once an iteration.
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend, to_numpy
-from gpuloss_backends.chunking import merge_rows
+from gpuloss_backends.chunking import merge_rows, spread_rows
 
 _DIFFERENCE_STEP = 1e-6
 _SMALLEST_RADIUS = 1e-10
@@ -57,15 +57,28 @@ class Solution(NamedTuple):
     iterations: Array
 
 
-def least_squares(
-    backend: Backend,
-    function: Residuals,
-    start: Array,
-    low: Array,
-    high: Array,
-    negligible: Array,
-    max_iterations: int,
-) -> Solution:
+class Limits(NamedTuple):
+    """What each row may do; the arrays broadcast along their first axis.
+
+    Attributes
+    ----------
+    low, high : array, shape (rows, n)
+        The bounds of x.
+    negligible : array, shape (rows, m)
+        A row whose residuals are all this small is matched.
+    iterations : array, shape (rows,)
+    """
+
+    low: Array
+    high: Array
+    negligible: Array
+    iterations: Array
+
+
+_Rows = TypeVar("_Rows", Solution, Limits)
+
+
+def least_squares(backend: Backend, function: Residuals, start: Array, limits: Limits) -> Solution:
     """Minimise the sum of squared residuals of each row.
 
     Parameters
@@ -75,42 +88,39 @@ def least_squares(
         See `Residuals`. It is called only inside the bounds.
     start : array, shape (rows, n)
         In coordinates in which a step of 1 is large but not absurd.
-    low, high : array, shape (n,)
-    negligible : array, shape (rows, m)
-        A row whose residuals are all this small is matched.
-    max_iterations : int
+    limits : Limits
 
     Returns
     -------
     Solution
     """
     xp, rows = backend.xp, np.arange(start.shape[0])
+    limits = Limits(*(spread_rows(backend, array, rows.size) for array in limits))
 
     def linearise(x: Array) -> tuple[Array, Array]:
-        return _linearise(backend, function, rows, x, high)
+        return _linearise(backend, function, rows, x, limits.high)
 
-    x = xp.minimum(xp.maximum(start, low), high)
+    x = xp.minimum(xp.maximum(start, limits.low), limits.high)
     zeros = backend.full((rows.size,), 0.0)
     state = Solution(x, *linearise(x), zeros + 1.0, zeros, zeros)
     finished: list[tuple[np.ndarray, Solution]] = []
-    for iteration in range(max_iterations + 1):
-        status = _verdict(backend, state, negligible, iteration == max_iterations)
-        state = state._replace(status=status)
-        running = to_numpy(status) == Status.RUNNING
+    while True:
+        state = state._replace(status=_verdict(backend, state, limits))
+        running = to_numpy(state.status) == Status.RUNNING
         if not running.all():
             finished.append((rows[~running], _select(backend, state, ~running)))
             if not running.any():
                 break
-            negligible = xp.take(negligible, backend.indices(np.flatnonzero(running)), axis=0)
-            rows, state = rows[running], _select(backend, state, running)
-        state = _iterate(backend, linearise, state, low, high)
+            rows = rows[running]
+            state, limits = _select(backend, state, running), _select(backend, limits, running)
+        state = _iterate(backend, linearise, state, limits.low, limits.high)
     fields = range(len(Solution._fields))
     return Solution(*(merge_rows(backend, [(r, part[i]) for r, part in finished]) for i in fields))
 
 
-def _select(backend: Backend, state: Solution, wanted: np.ndarray) -> Solution:
+def _select(backend: Backend, arrays: _Rows, wanted: np.ndarray) -> _Rows:
     index = backend.indices(np.flatnonzero(wanted))
-    return Solution(*(backend.xp.take(field, index, axis=0) for field in state))
+    return type(arrays)(*(backend.xp.take(array, index, axis=0) for array in arrays))
 
 
 def _linearise(
@@ -128,14 +138,14 @@ def _linearise(
     return values[:, 0, :], xp.matrix_transpose(differences)
 
 
-def _verdict(backend: Backend, state: Solution, negligible: Array, last: bool) -> Array:
+def _verdict(backend: Backend, state: Solution, limits: Limits) -> Array:
     xp, status = backend.xp, state.status
     slope = xp.max(xp.abs(state.jacobian), axis=(1, 2))
     flat = slope <= _NO_SLOPE * xp.max(xp.abs(state.residuals), axis=1)
     status = xp.where(flat & (status == float(Status.MINIMUM)), float(Status.FLAT), status)
-    if last:
-        status = xp.where(status == float(Status.RUNNING), float(Status.LIMIT), status)
-    matched = xp.all(xp.abs(state.residuals) <= negligible, axis=1)
+    exhausted = (status == float(Status.RUNNING)) & (state.iterations >= limits.iterations)
+    status = xp.where(exhausted, float(Status.LIMIT), status)
+    matched = xp.all(xp.abs(state.residuals) <= limits.negligible, axis=1)
     return xp.where(matched, float(Status.MATCHED), status)
 
 

@@ -62,7 +62,12 @@ class Book:
         self._tranches = [i for i in self.instruments if isinstance(i, Tranche)]
         self._cap = max((tranche.detach for tranche in self._tranches), default=0.0)
         if model._loss_is_fraction and self._cap > 1:
-            raise refusal("detach", self._cap, "at most 1, a fraction of the pool (3% is 0.03)")
+            position = [getattr(i, "detach", 0) for i in self.instruments].index(self._cap)
+            raise refusal(
+                f"tranches[{position}].detach",
+                self._cap,
+                "at most 1, a fraction of the pool (3% is 0.03)",
+            )
 
     def row_bytes(self, backend: Backend, model: Model) -> int:
         """Return the working memory of `value` for one row."""
