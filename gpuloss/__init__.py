@@ -4,13 +4,29 @@ The names in ``__all__`` are the public interface; the modules beneath are inter
 """
 
 from gpuloss._version import __version__
+from gpuloss.bounded_distribution import BoundedDistribution
 from gpuloss.calibration.calibrate import calibrate
 from gpuloss.calibration.fit import Fit
 from gpuloss.calibration.quotes import Quote
 from gpuloss.calibration.sensitivities import Sensitivities, sensitivities
 from gpuloss.distribution import Distribution, LatticeDistribution
+from gpuloss.laws.combined import Layer, Mixture
+from gpuloss.laws.continuous import Exponential, Gamma, Lognormal, Lomax, Weibull
+from gpuloss.laws.counts import (
+    Binomial,
+    CountTable,
+    Geometric,
+    NegativeBinomial,
+    Poisson,
+    ZeroModified,
+)
 from gpuloss.laws.discount import DiscountCurve
+from gpuloss.laws.discrete import Empirical, SeverityTable
+from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant
 from gpuloss.models import Ehrenfest, MarkovModulated, Model
+from gpuloss.models.compound import CompoundDistribution, compound
+from gpuloss.models.recovery import RecoveryProcess
+from gpuloss.models.simulation import MarkedPoisson
 from gpuloss.models.storage import load_model, save_model
 from gpuloss.pricing.instruments import Index, Tranche
 from gpuloss.pricing.prices import Prices, price
@@ -22,21 +38,43 @@ __all__ = [
     "AccuracyError",
     "AccuracyWarning",
     "BackendError",
+    "Binomial",
+    "BoundedDistribution",
+    "CompoundDistribution",
+    "CountTable",
     "DiscountCurve",
     "Distribution",
     "Ehrenfest",
+    "Empirical",
+    "Exponential",
+    "ExponentialDecay",
     "Fit",
+    "Gamma",
+    "Geometric",
     "Index",
     "InputError",
     "LatticeDistribution",
+    "Layer",
+    "Lognormal",
+    "Lomax",
+    "MarkedPoisson",
     "MarkovModulated",
+    "Mixture",
     "Model",
+    "NegativeBinomial",
+    "PiecewiseConstant",
+    "Poisson",
     "Prices",
     "Quote",
+    "RecoveryProcess",
     "Sensitivities",
+    "SeverityTable",
     "Tranche",
+    "Weibull",
+    "ZeroModified",
     "__version__",
     "calibrate",
+    "compound",
     "load_model",
     "price",
     "save_model",

@@ -9,14 +9,15 @@ import numpy as np
 
 from gpuloss.batch import map_batch
 from gpuloss.domains import FRACTION, Instance, Real
+from gpuloss.lookup import look_up, sums_before, sums_from
 from gpuloss.values import Value, declare, trusted
-from gpuloss_backends.backend import Array, Backend, Shape
+from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.errors import AccuracyError, warn
 
 _ANY_NUMBER = Real(-math.inf, math.inf)
 _BELOW_ONE = Real(0.0, 1.0, open_high=True)
 # 3% is four losses of 0.75%, though not in floating point: this near a point counts as on it.
-_ON_LATTICE = 1e-12
+ON_LATTICE = 1e-12
 
 
 def check_accuracy(backend: Backend, error: Array, tolerance: float) -> float:
@@ -141,9 +142,10 @@ class Distribution(Value, ABC):
         quantile = self._quantile(p)
         return quantile + self._stop_loss(quantile) / (1.0 - p)
 
-    @abstractmethod
     def _layer_losses(self, attach: Array, detach: Array) -> Array:
         """Return each layer's expected share lost: (rows, times) gives (rows, layer, times)."""
+        lower, upper = (self.stop_loss(to_numpy(points)) for points in (attach, detach))
+        return self._backend.xp.matrix_transpose((lower - upper) / (detach - attach))
 
 
 class LatticeDistribution(Distribution):
@@ -173,31 +175,43 @@ class LatticeDistribution(Distribution):
         return self._backend.arange(0, self.probabilities.shape[-1])
 
     def _cdf(self, x: Array) -> Array:
-        return self._look_up(self._mass_before(), self._points_up_to(x))
+        return look_up(
+            self._backend, sums_before(self._backend, self.probabilities), self._points_up_to(x)
+        )
 
     def _sf(self, x: Array) -> Array:
-        return self._look_up(self._sum_from(self.probabilities), self._points_up_to(x))
+        return look_up(
+            self._backend, sums_from(self._backend, self.probabilities), self._points_up_to(x)
+        )
 
     def _stop_loss(self, x: Array) -> Array:
         xp, step = self._backend.xp, self._step[:, None]
-        tail = self._sum_from(self.probabilities)
+        tail = sums_from(self._backend, self.probabilities)
         passed = self._points_up_to(x)
         to_next_point = xp.maximum(passed * step - x, 0.0)
-        beyond = step * self._look_up(self._sum_from(tail[:, 1:]), passed)
-        return beyond + to_next_point * self._look_up(tail, passed)
+        beyond = step * look_up(self._backend, sums_from(self._backend, tail[:, 1:]), passed)
+        return beyond + to_next_point * look_up(self._backend, tail, passed)
 
     def _quantile(self, p: Array) -> Array:
         xp = self._backend.xp
-        before, tail = self._mass_before(), self._sum_from(self.probabilities)
+        before, tail = (
+            sums_before(self._backend, self.probabilities),
+            sums_from(self._backend, self.probabilities),
+        )
+        level = self._tail_level(p)
         last = self.probabilities.shape[-1] - 1
         # Bisection for the number of points that fall short of p, each side from its own end.
         short = self._backend.full((tail.shape[0], p.shape[1]), 0.0)
         for bit in reversed(range(last.bit_length())):
             trial = xp.minimum(short + 2.0**bit, float(last))
-            low, high = self._look_up(before, trial), self._look_up(tail, trial)
-            falls_short = xp.where(p > 0.5, high > 1.0 - p, (low < p) | (low == 0.0))
+            low, high = look_up(self._backend, before, trial), look_up(self._backend, tail, trial)
+            falls_short = xp.where(p > 0.5, high > level, (low < p) | (low == 0.0))
             short = xp.where(falls_short, trial, short)
         return short * self._step[:, None]
+
+    def _tail_level(self, p: Array) -> Array:
+        """Return how much of the lattice's own mass may lie above the quantile."""
+        return 1.0 - p
 
     def _mean(self) -> Array:
         return self._step * self._backend.xp.vecdot(self.probabilities, self._counts())
@@ -213,28 +227,14 @@ class LatticeDistribution(Distribution):
         reached = (points - attach[:, None]) / (detach - attach)[:, None]
         return xp.minimum(xp.maximum(reached, 0.0), 1.0) @ xp.matrix_transpose(self.probabilities)
 
-    def _mass_before(self) -> Array:
-        return self._backend.xp.cumulative_sum(self.probabilities, axis=1, include_initial=True)
-
-    def _sum_from(self, values: Array) -> Array:
-        """Return the sums of each column and all after it, with a last column of zeros."""
-        xp = self._backend.xp
-        sums = xp.cumulative_sum(xp.flip(values, axis=1), axis=1, include_initial=True)
-        return xp.flip(sums, axis=1)
-
     def _points_up_to(self, x: Array) -> Array:
         """Return how many points are at or below x."""
         xp, step = self._backend.xp, self._step[:, None]
         points = float(self.probabilities.shape[-1])
         inside = xp.maximum(xp.minimum(x, points * step), 0.0)
-        position = inside / xp.where(step > 0.0, step, 1.0) * (1.0 + _ON_LATTICE)
+        position = inside / xp.where(step > 0.0, step, 1.0) * (1.0 + ON_LATTICE)
         count = xp.where(step > 0.0, xp.minimum(xp.floor(position) + 1.0, points), points)
         return xp.where(x < 0.0, 0.0, count)
-
-    def _look_up(self, table: Array, columns: Array) -> Array:
-        xp = self._backend.xp
-        index = xp.broadcast_to(xp.astype(columns, xp.int64), (table.shape[0], columns.shape[1]))
-        return xp.take_along_axis(table, index, axis=1)
 
 
 def lattice(

@@ -91,6 +91,20 @@ class Instance(Domain):
 
 
 @dataclass(frozen=True)
+class Several(Domain):
+    """A list of from 1 to `most` values of another domain."""
+
+    item: Domain
+    most: int
+
+    def check(self, name: str, value: Any) -> tuple[Any, ...]:
+        """Return a tuple."""
+        if not isinstance(value, list | tuple) or not 1 <= len(value) <= self.most:
+            raise refusal(name, value, f"a list of from 1 to {self.most:,} items")
+        return tuple(self.item.check(f"{name}[{i}]", item) for i, item in enumerate(value))
+
+
+@dataclass(frozen=True)
 class Real(Domain):
     """Numbers in an interval.
 
@@ -253,8 +267,6 @@ MAX_RATE = 1e12
 MAX_YEARS = 1000.0
 
 FRACTION = Real(0.0, 1.0)
-POSITIVE = Real(0.0, math.inf, open_low=True, open_high=True, logarithmic=True)
 RATE = Real(0.0, MAX_RATE, logarithmic=True, typical=1e-3)
-TIME = Real(0.0, MAX_YEARS)
 TOLERANCE = Real(1e-15, 1e-2, batched=False)
 SEED = Whole(0, 2**64 - 1)

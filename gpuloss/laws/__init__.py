@@ -1,1 +1,25 @@
 """Laws and curves that models and contracts are made of."""
+
+from gpuloss.laws import combined, continuous, counts, discrete, intensity
+from gpuloss.values import Value
+
+LAWS: dict[str, type[Value]] = {
+    "poisson": counts.Poisson,
+    "binomial": counts.Binomial,
+    "negative-binomial": counts.NegativeBinomial,
+    "geometric": counts.Geometric,
+    "zero-modified": counts.ZeroModified,
+    "count-table": counts.CountTable,
+    "exponential": continuous.Exponential,
+    "gamma": continuous.Gamma,
+    "lognormal": continuous.Lognormal,
+    "lomax": continuous.Lomax,
+    "weibull": continuous.Weibull,
+    "severity-table": discrete.SeverityTable,
+    "empirical": discrete.Empirical,
+    "mixture": combined.Mixture,
+    "layer": combined.Layer,
+    "exponential-decay": intensity.ExponentialDecay,
+    "piecewise-constant": intensity.PiecewiseConstant,
+}
+"""Every law that a job file can name, by its ``kind``."""

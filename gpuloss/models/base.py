@@ -8,12 +8,20 @@ import numpy as np
 
 from gpuloss.batch import map_batch
 from gpuloss.distribution import Distribution, check_accuracy
-from gpuloss.domains import TIME, TOLERANCE, refusal
+from gpuloss.domains import MAX_YEARS, TOLERANCE, Real, refusal
 from gpuloss.values import Value, declare
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.errors import InputError
 
 MAX_TIMES = 10_000
+
+
+def checked_times(times: Any, latest: float = MAX_YEARS) -> np.ndarray:
+    """Return a user's `times` as a host array of their own shape."""
+    dates = np.asarray(Real(0.0, latest).check("times", times))
+    if not 1 <= dates.size <= MAX_TIMES:
+        raise refusal("the number of times", dates.size, f"from 1 to {MAX_TIMES:,}")
+    return dates
 
 
 class Model(Value, ABC):
@@ -61,9 +69,7 @@ class Model(Value, ABC):
         row_bytes: Callable[[int], int],
     ) -> tuple[Array, Array]:
         """Validate `times`, and run a flat `law` that gives values of `shape` and their error."""
-        dates = np.asarray(TIME.check("times", times))
-        if not 1 <= dates.size <= MAX_TIMES:
-            raise refusal("the number of times", dates.size, f"from 1 to {MAX_TIMES:,}")
+        dates = checked_times(times)
         shapes = [dates.shape + shape, dates.shape]
 
         def task(backend: Backend, rows: Self) -> list[Array]:

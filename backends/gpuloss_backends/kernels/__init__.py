@@ -1,8 +1,18 @@
-"""Sequential hot loops, each with one signature and up to three forms."""
+"""Hot loops, each with one signature and up to three forms."""
 
+from gpuloss_backends.kernels.normal_cdf import normal_cdf
+from gpuloss_backends.kernels.panjer import panjer_recursion
 from gpuloss_backends.kernels.resolvent import resolvent_series
+from gpuloss_backends.kernels.thinning import thinning_candidates
 from gpuloss_backends.kernels.uniformization import uniformize
 
-KERNELS = (uniformize, resolvent_series)
+KERNELS = (uniformize, resolvent_series, panjer_recursion, thinning_candidates, normal_cdf)
 
-__all__ = ["KERNELS", "resolvent_series", "uniformize"]
+__all__ = [
+    "KERNELS",
+    "normal_cdf",
+    "panjer_recursion",
+    "resolvent_series",
+    "thinning_candidates",
+    "uniformize",
+]

@@ -116,13 +116,13 @@ def cuda_launcher(backend: Backend, package: str, name: str) -> Callable[..., No
 
 
 def contiguous(backend: Backend, array: Array) -> Array:
-    """Return a C-contiguous, writable float64 array with the values of `array`.
+    """Return a C-contiguous, writable array with the values of `array`.
 
     CUDA reads raw memory, and numba would compile again for each other layout or for
     read-only input. CuPy's arrays are always writable, and their flags don't say so.
     """
     if array.flags.c_contiguous and getattr(array.flags, "writeable", True):
         return array
-    copy = backend.empty(array.shape)
+    copy = backend.xp.empty(array.shape, dtype=array.dtype, device=backend.device)
     copy[...] = array
     return copy

@@ -1,0 +1,5 @@
+"""The backend's own special function."""
+
+from gpuloss_backends import special
+
+run = special.ndtr

@@ -1,0 +1,134 @@
+"""Frozen laws of `scipy.stats` as severities.
+
+A law is evaluated on the host once, into a table or into piecewise polynomials, which every
+backend can then use.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from gpuloss.domains import Domain, Real, not_allowed, refusal
+from gpuloss.laws.discrete import SeverityTable
+from gpuloss.laws.severity import AMOUNT, HUGE, Severity
+from gpuloss.numerics.panels import evaluate, fit_panels
+from gpuloss.values import declare
+from gpuloss_backends.backend import Array, Backend
+
+_MOST_PANELS = 20_000
+_MOST_VALUES = 2**22
+_THINNEST_TAIL = 1e-30
+_BISECTIONS = 52
+_VECTOR = Real(-math.inf, math.inf, axes=1, batched=False)
+
+
+class Tabulated(Severity):
+    """A continuous law whose survival function is a Chebyshev series on each of some panels."""
+
+    breaks: Array = declare(_VECTOR)
+    series: Array = declare(Real(-math.inf, math.inf, axes=2, batched=False))
+    moments: Array = declare(_VECTOR)
+
+    def _sf(self, backend: Backend, x: Array) -> Array:
+        xp = backend.xp
+        inside = xp.minimum(xp.maximum(evaluate(backend, self.breaks, self.series, x), 0.0), 1.0)
+        return xp.where(x < float(self.breaks[-1]), inside, 0.0)
+
+    def _split_moment(self, backend: Backend, x: Array, order: int) -> tuple[Array, Array]:
+        half = np.diff(self.breaks)[:, None] / 2
+        series = np.pad(self.series, ((0, 0), (0, order - 1)))
+        if order == 2:  # times 2 x, where x = middle + half * t
+            times_t = np.array(
+                [np.append(chebyshev.chebmulx(t), [0] * 12)[:13] for t in np.eye(12)]
+            )
+            series = 2 * ((self.breaks[:-1, None] + half) * series + half * (self.series @ times_t))
+        heads = half * chebyshev.chebint(series, lbnd=-1, axis=1)
+        panels = heads.sum(axis=1)
+        # What the panels miss of a heavy tail is known from the law's own moment.
+        missed = float(self.moments[order - 1] - panels.sum())
+        missed = missed if missed > 1e-9 * panels.sum() else 0.0
+        tails = -heads
+        tails[:, 0] += panels[::-1].cumsum()[::-1]
+        heads[1:, 0] += panels.cumsum()[:-1]
+        head, tail = (evaluate(backend, self.breaks, part, x) for part in (heads, tails))
+        return head, backend.xp.maximum(tail, 0.0) + missed
+
+    def _draw(self, backend: Backend, uniform: Array) -> Array:
+        xp = backend.xp
+        # Bisection over the position among the panels, which spans many orders of magnitude.
+        panels = self.breaks.size - 1
+        line = np.column_stack([self.breaks[:-1] + self.breaks[1:], np.diff(self.breaks)]) / 2
+        position = xp.zeros_like(uniform)
+
+        def at(position: Array) -> Array:
+            return evaluate(backend, np.arange(panels + 1.0), line, position)
+
+        for bit in range(1, _BISECTIONS):
+            trial = position + panels * 2.0**-bit
+            position = xp.where(self._sf(backend, at(trial)) > uniform, trial, position)
+        return at(position)
+
+
+@dataclass(frozen=True)
+class _AnySeverity(Domain):
+    def check(self, name: str, value: Any) -> Severity:
+        if isinstance(value, Severity):
+            return value
+        if not all(hasattr(value, method) for method in ("sf", "support", "dist")):
+            allowed = "a severity, such as Lognormal(mu=0, sigma=2), or a frozen scipy.stats law"
+            raise refusal(name, value, allowed)
+        low, high = value.support()
+        if np.ndim(low) or not 0 <= low <= AMOUNT.high:
+            reason = "it must be one valid law that takes no negative value"
+            raise not_allowed(f"the support of {name}", np.array([low, high]).tolist(), reason)
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about tails far beyond any that count
+            law = _table(value, low) if hasattr(value.dist, "pmf") else _tabulated(value, low, high)
+        if law is None:
+            reason = "its survival function is too irregular or too long-tailed to tabulate"
+            raise not_allowed(name, value.dist.name, reason)
+        return law
+
+
+SEVERITY = _AnySeverity()
+
+
+def _table(law: Any, low: float) -> Severity | None:
+    if hasattr(law.dist, "xk"):
+        return SeverityTable(law.dist.xk - law.dist.xk.min() + low, law.dist.pk)
+    size = 64
+    while not law.sf(low + size - 1) < 1e-15:
+        if (size := 2 * size) > _MOST_VALUES:
+            return None
+    values = low + np.arange(size)
+    masses = law.pmf(values)
+    return SeverityTable(values[masses > 0], masses[masses > 0])
+
+
+def _tabulated(law: Any, low: float, high: float) -> Severity | None:
+    # Panels double away from the lower end, so a power of x at either end needs few halvings.
+    median = float(law.median())
+    ladder = low + (median - low) * 2.0 ** np.arange(-200, 300)
+    ladder = np.unique(np.minimum(ladder[ladder < 1e120], high))
+    if ladder.size == 0:
+        return None
+    above = law.sf(ladder)
+    first = max(0, int(np.count_nonzero(above > 1 - 1e-16)) - 1)
+    # Some laws compute 1 - cdf, which ends in noise that no longer falls.
+    ended = ~(above > _THINNEST_TAIL) | ((above < 1e-13) & (np.diff(above, prepend=2.0) >= 0))
+    last = int(np.argmax(np.append(ended, True)))
+    breaks = np.unique([0.0, low, *ladder[first : last + 1]])
+    for noise in 1e-33, 2e-15, 1e-12:
+
+        def allowed(sizes: np.ndarray, widths: np.ndarray, noise: float = noise) -> np.ndarray:
+            return np.where(widths < 1e-60 * (median - low), np.inf, 1e-13 * sizes + noise)
+
+        if fitted := fit_panels(lambda x: np.nan_to_num(law.sf(x)), breaks, allowed, _MOST_PANELS):
+            mean, variance = map(float, law.stats("mv"))
+            moments = [m if 0 <= m < HUGE else HUGE for m in (mean, variance + mean * mean)]
+            return Tabulated(breaks=fitted[0], series=fitted[1], moments=moments)
+    return None

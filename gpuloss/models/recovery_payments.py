@@ -1,0 +1,168 @@
+"""The payments of a recovery process up to a horizon, as the claims of one compound Poisson law.
+
+A payment X at time u pays off the share ``X exp(-rate u) / debt``. The expected number of shares
+above x is the integral over u of ``intensity(u) P(X > x debt exp(rate u))``.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from gpuloss.laws.intensity import Intensity
+from gpuloss.laws.severity import Atoms, Severity
+from gpuloss.lookup import count_up_to, look_up, sums_before
+from gpuloss.numerics.discretisation import lattice_tails
+from gpuloss.numerics.panels import gauss_rule, subdivided
+from gpuloss_backends.backend import Array, Backend, to_numpy
+
+_GAUSS_ORDER = 10
+_MOST_CLOCK_KNOTS = 2**15
+_ELEMENTS_AT_ONCE = 2**20
+_MOST_ATOMS_AT_ONCE = 32
+
+
+class Payments(NamedTuple):
+    """The parameters of flat rows, and the times (horizons,) up to which payments count.
+
+    With `pieces`, there is one horizon, and the intensity is held at the left end of each piece.
+    """
+
+    backend: Backend
+    rows: int
+    debt: Array
+    rate: Array
+    intensity: Intensity
+    payment: Severity
+    horizons: np.ndarray
+    pieces: int | None
+
+    def passing(self, discretisation: str, cells: int, nodes: int) -> tuple[Array, Array]:
+        """Return the expected numbers of payments that pass each of 0, 1 / cells, ..., 1.
+
+        The first, (rows, horizons, cells + 1), counts all. The second counts those that are atoms
+        of their share's law, which takes an atom of the payment and a rate of zero.
+        """
+        backend, xp = self.backend, self.backend.xp
+        step = backend.full((1,), 1.0 / cells)
+        tails = functools.partial(lattice_tails, backend, discretisation, step, cells + 1)
+        smooth = discrete = backend.full((self.rows, self.horizons.size, cells + 1), 0.0)
+        if (law := self.payment._continuous(backend)) is not None:
+            smooth = self._continuous(law, tails, nodes)
+        if (atoms := self.payment._atoms(backend)) is not None:
+            knots, times, expected = self._panels(min(cells + 256, _MOST_CLOCK_KNOTS))
+            discounted = expected * xp.exp(-self.rate[:, None, None] * backend.asarray(times))
+            clocks = [sums_before(backend, xp.sum(a, axis=2)) for a in (expected, discounted)]
+            shares = (
+                _AtomShares(self, atoms, knots[:end], *(clock[:, :end] for clock in clocks))
+                for end in (knots.searchsorted(self.horizons) + 1).tolist()
+            )
+            discrete = xp.stack([tails(own.above, own.areas) for own in shares], axis=1)
+        return smooth + discrete, xp.where((self.rate == 0.0)[:, None, None], discrete, 0.0)
+
+    def _latest(self) -> float:
+        return float(self.horizons.max()) or 1e-9
+
+    def _panels(self, least: int) -> tuple[np.ndarray, np.ndarray, Array]:
+        """Return knots, Gauss nodes (panels, order), and the expected payments at each node."""
+        backend, latest, pieces = self.backend, self._latest(), self.pieces
+        own = np.linspace(0, latest, pieces + 1) if pieces else self.intensity._breaks(latest)
+        knots = np.unique(np.concatenate([[0.0, latest], own[own < latest], self.horizons]))
+        knots = subdivided(knots, latest / least)
+        nodes, weights = gauss_rule(knots, _GAUSS_ORDER)
+        times = np.floor(nodes * (pieces / latest)) * (latest / pieces) if pieces else nodes
+        rates = self.intensity._at(backend, backend.asarray(times.reshape(1, -1)))
+        expected = backend.xp.reshape(rates, (-1, *nodes.shape)) * backend.asarray(weights)
+        return knots, nodes, expected
+
+    def _continuous(self, law: Severity, tails: Callable[..., Array], nodes: int) -> Array:
+        """Interpolate the smooth effect of discounting in time, and weigh it by the intensity."""
+        backend, xp, latest = self.backend, self.backend.xp, self._latest()
+        knots, times, expected = self._panels(nodes)
+        places = chebyshev.chebpts1(nodes)
+        to_weights = backend.asarray(np.linalg.inv(chebyshev.chebvander(places, nodes - 1)))
+        basis = backend.asarray(chebyshev.chebvander(2 * times / latest - 1, nodes - 1))
+        by_panel = (expected[:, :, None, :] @ basis)[:, :, 0, :]
+        ends = backend.indices(knots.searchsorted(self.horizons))
+        weights = xp.take(sums_before(backend, by_panel), ends, axis=1) @ to_weights
+
+        def passing_at(time: float) -> Array:
+            owed = (self.debt * xp.exp(self.rate * time))[:, None]
+            return tails(
+                lambda x: law._sf(backend, x * owed), lambda x: law._areas(backend, x * owed) / owed
+            )
+
+        return sum(
+            weights[:, :, node : node + 1] * passing_at(time)[:, None, :]
+            for node, time in enumerate((latest * (1 + places) / 2).tolist())
+        )
+
+
+class _AtomShares(NamedTuple):
+    """The shares that payments of fixed sizes pay off, up to the last of `knots`.
+
+    Such a share passes any x at one moment, so all follows from two clocks read at that moment:
+    the expected payments before each knot, `plain` and `discounted`, each (rows or 1, knots).
+    """
+
+    payments: Payments
+    atoms: Atoms
+    knots: np.ndarray
+    plain: Array
+    discounted: Array
+
+    def above(self, x: Array) -> Array:
+        """Return the expected number of shares above each x of one increasing row."""
+        return self._total(x, limited=False)
+
+    def areas(self, x: Array) -> Array:
+        """Return the integrals of `above` between neighbouring x."""
+        limited = self._total(x, limited=True)
+        return limited[:, 1:] - limited[:, :-1]
+
+    def _total(self, x: Array, limited: bool) -> Array:
+        """Return `above`, or with `limited` the expected sum of the shares, each capped at x."""
+        backend, rows, debt, rate = self.payments[:4]
+        xp, points = backend.xp, x.shape[1]
+        total = backend.full((rows, points), 0.0)
+        if self.knots.size == 1:
+            return total
+        every_share, grid = self.atoms.values / debt[:, None], to_numpy(x)[0]
+        on_host, factors = to_numpy(every_share), np.exp(-to_numpy(rate) * self.knots[-1])
+        lowest, highest = on_host * factors.min(initial=1.0), on_host * factors.max(initial=1.0)
+        size = max(1, min(_MOST_ATOMS_AT_ONCE, _ELEMENTS_AT_ONCE // points))
+        for first in range(0, on_host.shape[1], size):
+            part = slice(first, min(first + size, on_host.shape[1]))
+            shares, masses = every_share[:, part], self.atoms.masses[:, part]
+            # Outside this band, these shares are above x at all times, or never.
+            low = int(grid.searchsorted(lowest[:, part].min()))
+            high = int(grid.searchsorted(highest[:, part].max()))
+            always = xp.sum(masses, axis=1, keepdims=True) * self.plain[:, -1:]
+            total[:, :low] += always * x[:, :low] if limited else always
+            if limited and high < points:
+                total[:, high:] += xp.vecdot(masses, shares)[:, None] * self.discounted[:, -1:]
+            if low < high:
+                found = self._in_band(shares[:, :, None], x[:, None, low:high], limited)
+                total[:, low:high] += xp.sum(masses[:, :, None] * found, axis=1)
+        return total
+
+    def _in_band(self, shares: Array, x: Array, limited: bool) -> Array:
+        backend, rate = self.payments.backend, self.payments.rate[:, None]
+        xp, knots = backend.xp, backend.asarray(self.knots[None])
+        ratio = xp.log(shares + 1e-300) - xp.log(x + 1e-290)
+        moment = xp.reshape(ratio, (ratio.shape[0], -1)) / xp.where(rate == 0.0, 1e-100, rate)
+        moment = xp.minimum(xp.maximum(moment, 0.0), float(self.knots[-1]))
+        right = count_up_to(backend, knots[:, :-1], moment)
+        before, after = (look_up(backend, knots, i) for i in (right - 1, right))
+        way = (moment - before) / (after - before)
+
+        def read(clock: Array, early: Array) -> Array:
+            value = look_up(backend, clock, right - 1)
+            value = value + way * (look_up(backend, clock, right) - value)
+            value = xp.where(early, value, clock[:, -1:] - value)
+            return xp.reshape(value, (value.shape[0], -1, x.shape[2]))
+
+        above = read(self.plain, rate >= 0.0)
+        return above * x + shares * read(self.discounted, rate < 0.0) if limited else above

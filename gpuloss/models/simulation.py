@@ -1,0 +1,266 @@
+"""Monte Carlo over the paths of a marked Poisson process, in memory that ignores their number."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpuloss.batch import chunk_rows, map_batch
+from gpuloss.domains import SEED, Instance, Real, Whole
+from gpuloss.laws.from_scipy import SEVERITY
+from gpuloss.laws.intensity import EVENT_RATE, INTENSITY, Constant, Intensity
+from gpuloss.laws.severity import Severity
+from gpuloss.models.base import checked_times
+from gpuloss.numerics import thinning
+from gpuloss.values import Value, common_batch, declare
+from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.chunking import map_chunks, spread_rows
+from gpuloss_backends.selector import current_backend
+
+_FLAG = Instance((bool, np.bool_), "True or False")
+_BYTES_PER_SLOT = 128
+# More candidates than this at a time leave a CPU's cache.
+_CPU_SLOTS = 2**17
+# Paths are dealt to at most this many strands, which threads share and the progress bar counts.
+_STRANDS = 64
+
+Sums: TypeAlias = Callable[[Callable[[thinning.Events], Array]], Array]
+"""Gives each path's sum of a function of its events by each time: (rows, times, paths)."""
+Outcomes: TypeAlias = Callable[..., Sequence[Array]]
+"""``f(backend, sums, *flat_values)`` gives what is to be averaged, each (rows, times, paths)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A Monte Carlo estimate; each field is a backend array of shape ``batch + times``.
+
+    Attributes
+    ----------
+    mean, std : array
+        Of the simulated values.
+    standard_error : array
+        Of `mean`. It means nothing where the law has no variance.
+    """
+
+    mean: Array
+    std: Array
+    standard_error: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Simulated events up to the latest time asked for, as backend arrays.
+
+    Attributes
+    ----------
+    times, marks : array, shape ``batch + (paths, events)``
+        In order of time, in years. Shorter paths are padded with infinity and with zero.
+    counts : array of int, shape ``batch + (paths,)``
+    """
+
+    times: Array
+    marks: Array
+    counts: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Estimate):
+    """An `Estimate`, with the `Paths` behind it as ``paths`` if they were asked for."""
+
+    paths: Paths | None = field(repr=False)
+
+
+class _Moments(NamedTuple):
+    mean: Array
+    squares: Array  # about the mean
+    paths: int
+
+    def merged(self, other: "_Moments") -> "_Moments":
+        paths, shift = self.paths + other.paths, other.mean - self.mean
+        squares = self.squares + other.squares + shift * shift * (self.paths * other.paths / paths)
+        return _Moments(self.mean + shift * (other.paths / paths), squares, paths)
+
+
+class Run(Value):
+    """The arguments that every simulation shares."""
+
+    intensity: Intensity = declare(INTENSITY)
+    marks: Severity = declare(SEVERITY)
+    paths: int = declare(Whole(2, 10**13))
+    seed: int = declare(SEED)
+    bound: Array = declare(replace(EVENT_RATE, high=1e12), default=None)
+    shared: bool = declare(_FLAG)
+    keep_paths: bool = declare(_FLAG)
+    _stream: Array = declare(Real(0.0, 2.0**32), default=0.0)
+
+    def estimates(
+        self, times: Any, outcomes: Outcomes, count: int, *values: Value
+    ) -> tuple[list[Estimate], Paths | None]:
+        """Estimate the `count` results of `outcomes`, which is also given `values`, flat."""
+        backend, dates = current_backend(), checked_times(times)
+        batch, horizon = common_batch(self, *values), float(dates.max())
+        run = (
+            self
+            if self.shared
+            else self.replace(_stream=np.arange(math.prod(batch)).reshape(batch))
+        )
+
+        def task(backend: Backend, run: Run, *flat: Value) -> list[Array]:
+            process = run._process(backend, horizon, chunk_rows(run, *flat))
+            found = run._average(backend, process, dates.ravel(), outcomes, count, flat)
+            std = backend.xp.sqrt(found.squares / (self.paths - 1))
+            parts = (part[:, i, :] for i in range(count) for part in (found.mean, std))
+            return [backend.xp.reshape(part, (process.rows, *dates.shape)) for part in parts]
+
+        row_bytes = _BYTES_PER_SLOT * min(_CPU_SLOTS, self.paths * (8 + dates.size))
+        results = map_batch(backend, task, [run, *values], [dates.shape] * 2 * count, row_bytes)
+        with backend.activate():
+            pairs = zip(results[::2], results[1::2], strict=True)
+            found = [Estimate(mean, std, std / math.sqrt(self.paths)) for mean, std in pairs]
+            return found, run._paths(
+                backend, horizon, values, row_bytes
+            ) if self.keep_paths else None
+
+    def _process(self, backend: Backend, horizon: float, rows: int) -> thinning.Process:
+        intensity, own = self.intensity, self.bound is None
+        return thinning.Process(
+            rows=rows,
+            bound=intensity._bound(backend, horizon or 1e-9) if own else self.bound,
+            intensity=None
+            if own and isinstance(intensity, Constant)
+            else functools.partial(intensity._at, backend),
+            marks=functools.partial(self.marks._draw, backend),
+            horizon=horizon,
+            seed=self.seed,
+            streams=backend.xp.astype(self._stream, backend.xp.int64),
+        )
+
+    def _blocks(self, backend: Backend, process: thinning.Process, width: int) -> tuple[range, int]:
+        """Return the starts of blocks of paths that each take `width` more slots, and the slots."""
+        slots = backend.memory // backend.threads // _BYTES_PER_SLOT
+        slots = min(slots, _CPU_SLOTS) if backend.form == "compiled" else slots
+        length = thinning.round_length(thinning.expected_candidates(backend, process))
+        return range(0, self.paths, max(1, slots // (process.rows * max(length, width)))), slots
+
+    def _average(
+        self,
+        backend: Backend,
+        process: thinning.Process,
+        times: np.ndarray,
+        outcomes: Outcomes,
+        count: int,
+        flat: Sequence[Value],
+    ) -> _Moments:
+        xp = backend.xp
+        starts, slots = self._blocks(backend, process, times.size)
+        strands = [starts[first::_STRANDS] for first in range(min(_STRANDS, len(starts)))]
+
+        def of_block(start: int) -> _Moments:
+            paths = range(start, min(start + starts.step, self.paths))
+            sums = functools.partial(thinning.sums_by_time, backend, process, paths, slots, times)
+            found = [spread_rows(backend, a, process.rows) for a in outcomes(backend, sums, *flat)]
+            stacked = xp.stack(found, axis=1)
+            mean = xp.sum(stacked, axis=3) / len(paths)
+            stacked -= mean[..., None]
+            return _Moments(mean, xp.sum(stacked * stacked, axis=3), len(paths))
+
+        def task(_: Backend, chunk: slice) -> list[Array]:
+            merged = [functools.reduce(_Moments.merged, map(of_block, s)) for s in strands[chunk]]
+            return [xp.stack([m.mean for m in merged]), xp.stack([m.squares for m in merged])]
+
+        shapes = [(process.rows, count, times.size)] * 2
+        means, squares = map_chunks(backend, task, len(strands), shapes, slots * _BYTES_PER_SLOT)
+        sizes = ((len(s) - 1) * starts.step + min(starts.step, self.paths - s[-1]) for s in strands)
+        parts = (_Moments(means[i, ...], squares[i, ...], size) for i, size in enumerate(sizes))
+        return functools.reduce(_Moments.merged, parts)
+
+    def _paths(
+        self, backend: Backend, horizon: float, values: Sequence[Value], row_bytes: int
+    ) -> Paths:
+        """Count the events of each path, and then replay them into arrays of that length."""
+        xp = backend.xp
+
+        def blockwise(
+            compute: Callable[..., Sequence[Array]], shapes: list[Any], width: int
+        ) -> list[Array]:
+            def task(backend: Backend, run: Run, *flat: Value) -> list[Array]:
+                process = run._process(backend, horizon, chunk_rows(run, *flat))
+                starts, slots = run._blocks(backend, process, width)
+                blocks = (range(s, min(s + starts.step, self.paths)) for s in starts)
+                parts = zip(
+                    *(compute(backend, process, block, slots) for block in blocks), strict=True
+                )
+                return [xp.concat(list(part), axis=1) for part in parts]
+
+            size = max(row_bytes, 16 * sum(map(math.prod, shapes)))
+            return map_batch(backend, task, [self, *values], shapes, size)
+
+        def count(*arguments: Any) -> list[Array]:
+            ones = thinning.sums_by_time(*arguments, np.array([horizon]), lambda _: 1.0)  # type: ignore[call-arg]
+            return [ones[:, 0, :]]
+
+        (counts,) = blockwise(count, [(self.paths,)], 1)
+        longest = max(1, int(xp.max(counts))) if counts.size else 1
+        lists = functools.partial(thinning.event_lists, longest=longest)
+        times, marks = blockwise(lists, [(self.paths, longest)] * 2, 2 * longest)
+        return Paths(times, marks, xp.astype(counts, xp.int64))
+
+
+class MarkedPoisson(Value):
+    """Events that arrive at a time-varying rate, each with an independent random size.
+
+    Parameters
+    ----------
+    intensity : float, array_like, ExponentialDecay, PiecewiseConstant or function
+        Events a year. A function takes a NumPy array of times, or else one time.
+    marks : severity or frozen scipy.stats law
+    """
+
+    intensity: Intensity = declare(INTENSITY)
+    marks: Severity = declare(SEVERITY)
+
+    def simulate(
+        self,
+        times: Any,
+        *,
+        paths: int = 100_000,
+        seed: int = 0,
+        bound: Any = None,
+        shared: bool = True,
+        keep_paths: bool = False,
+    ) -> Simulation:
+        """Estimate the sum of the marks by each time, by thinning.
+
+        Parameters
+        ----------
+        times : float or array_like
+            Years.
+        paths : int, default 100,000
+        seed : int, default 0
+            From 0 to 2**64 - 1. It fixes every path, whatever the backend, threads or memory.
+        bound : float or array_like, shape ``batch``, optional
+            A rate that the intensity never passes. By default its maximum; for a function, 5%
+            above the highest value found. An intensity met above it raises `InputError`.
+        shared : bool, default True
+            Whether all rows of the batch take the same random numbers, which makes their
+            differences precise. Otherwise they are independent.
+        keep_paths : bool, default False
+            Whether to return the events too. Only then does memory grow with `paths`.
+
+        Returns
+        -------
+        Simulation
+        """
+        options = {
+            "paths": paths,
+            "seed": seed,
+            "bound": bound,
+            "shared": shared,
+            "keep_paths": keep_paths,
+        }
+        run = Run(**vars(self), **options)
+        (total,), kept = run.estimates(times, lambda _, sums: [sums(lambda found: found.marks)], 1)
+        return Simulation(**vars(total), paths=kept)

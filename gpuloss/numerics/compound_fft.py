@@ -1,0 +1,86 @@
+"""A random sum on a lattice by FFT, with exponential tilting (Grübel and Hermesmeier, 1999).
+
+Claims beyond the lattice are left out, so what the result lacks of 1 is the mass beyond it.
+Damping point k by ``exp(-tilt * k / points)`` shrinks what wraps around by ``exp(-tilt)``, and
+magnifies rounding by as much. Rows for which no tilt serves are done again with padding.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.chunking import merge_rows
+
+_EPSILON = 2.0**-52
+_PADDINGS = (1, 2, 4)
+
+Generating: TypeAlias = Callable[[np.ndarray | None, Array], Array]
+"""``f(rows, u)``: E[(1 + u)**N] for some host row numbers, or for all rows with None."""
+
+
+def compound_by_fft(
+    backend: Backend, generating: Generating, tails: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Return the probabilities (rows, points) of the sum, and their summed error (rows,).
+
+    `tails`, of shape (rows, points), is the probability that one claim passes each point.
+    """
+    xp, (count, points) = backend.xp, tails.shape
+    # The chance that the sum is 0, and that every claim is on the lattice.
+    known = generating(None, -xp.stack([tails[:, 0], tails[:, -1]], axis=1))
+    noise = _EPSILON * math.sqrt(points) * (float(xp.max(known[:, 0])) + 0.02)
+    safe_tilt = max(2.0, math.log(10 * tolerance / noise))
+    rows, subset = np.arange(count), None
+    laws, errors = [], []
+    for padding in _PADDINGS:
+        tilt = min(safe_tilt, math.log(10 / tolerance) / padding)
+        law, error = _transform(backend, generating, subset, tails, known, padding, tilt)
+        laws.append((rows, law))
+        errors.append((rows, error))
+        failing = np.flatnonzero(to_numpy(error) > tolerance)
+        if not failing.size:
+            break
+        subset = rows = rows[failing]
+        tails, known = (xp.take(a, backend.indices(failing), axis=0) for a in (tails, known))
+    return merge_rows(backend, laws), merge_rows(backend, errors)
+
+
+def _transform(
+    backend: Backend,
+    generating: Generating,
+    rows: np.ndarray | None,
+    tails: Array,
+    known: Array,
+    padding: int,
+    tilt: float,
+) -> tuple[Array, Array]:
+    xp, points = backend.xp, tails.shape[1]
+    length, decay = _fast_length(padding * points), tilt / points
+    damping = xp.exp(backend.arange(0, points) * -decay)
+    # The claim's transform less 1, from its tails: z - 1 is exact where the transform is near 1.
+    half_turn = xp.tan(backend.arange(0, length // 2 + 1) * (math.pi / length))
+    sine = (2.0 * math.exp(-decay)) * half_turn / (1.0 + half_turn * half_turn)
+    z_less_one = (math.expm1(-decay) - sine * half_turn) - 1j * sine
+    outside = tails[:, -1:]
+    offset = xp.fft.rfft((tails - outside) * damping, n=length, axis=1)
+    offset *= z_less_one
+    offset -= outside
+    spectrum = generating(rows, offset)
+    signed = xp.fft.irfft(spectrum, n=length, axis=1)[:, :points] * (1.0 / damping)
+    signed[:, 0] = known[:, 0]
+    # Raising noise below zero brings it nearer the truth; the amount raised shows its size.
+    law = xp.maximum(signed, 0.0)
+    total = xp.sum(law, axis=1)
+    raised = total - xp.sum(signed, axis=1)
+    wrapped = math.exp(-decay * length) * xp.abs(known[:, 1] - total)
+    rounding = _EPSILON * (math.sqrt(points) + math.exp(tilt) / tilt * xp.real(spectrum[:, 0]))
+    return law, 1.5 * wrapped + 2.0 * raised + 2.0 * rounding
+
+
+def _fast_length(least: int) -> int:
+    """Return the first even length from `least` on that has no prime factor above 5."""
+    odd_parts = (1, 3, 5, 9, 15, 25, 27, 45, 75, 81, 125)
+    return min(odd << max(1, (-(-least // odd) - 1).bit_length()) for odd in odd_parts)

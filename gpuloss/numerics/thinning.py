@@ -1,0 +1,184 @@
+"""Marked Poisson processes of any intensity, by thinning (Lewis and Shedler, 1979).
+
+Candidates arrive at a constant rate, the bound, and each is kept with the probability
+intensity / bound. Candidate n of a path always takes the same random numbers, so how the paths
+and their candidates are cut into blocks changes nothing.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.errors import InputError
+from gpuloss_backends.kernels import thinning_candidates
+
+MAX_CANDIDATES = 10**9
+"""The most that one path may be expected to have; the counter holds four times as many."""
+
+
+class Process(NamedTuple):
+    """Rows of marked processes. The functions take arrays of shape (rows or 1, points).
+
+    Attributes
+    ----------
+    rows : int
+    bound : array, shape (rows or 1,)
+    intensity : callable or None
+        Of times; None if it equals the bound.
+    marks : callable
+        Of uniforms.
+    horizon : float
+    seed : int
+    streams : int64 array, shape (rows or 1,)
+        Rows with the same stream share their random numbers.
+    """
+
+    rows: int
+    bound: Array
+    intensity: Callable[[Array], Array] | None
+    marks: Callable[[Array], Array]
+    horizon: float
+    seed: int
+    streams: Array
+
+
+class Events(NamedTuple):
+    """The next candidates of the paths that have not yet reached the horizon.
+
+    Attributes
+    ----------
+    positions : numpy.ndarray, shape (paths,)
+        Of these paths among those that were asked for.
+    times : array, shape (rows or 1, candidates, paths)
+        Increasing along each path.
+    kept : array of bool, the same shape
+        Whether the candidate is an event: accepted, and not after the horizon.
+    marks : array, the same shape
+    """
+
+    positions: np.ndarray
+    times: Array
+    kept: Array
+    marks: Array
+
+
+def expected_candidates(backend: Backend, process: Process) -> float:
+    """Return how many candidates a path of the busiest row has, or refuse too many."""
+    expected = float(backend.xp.max(process.bound)) * process.horizon
+    if expected > MAX_CANDIDATES:
+        raise InputError(
+            f"a path would have about {expected:.1e} candidate events, the intensity's bound times "
+            f"the horizon, and the limit is {MAX_CANDIDATES:.0e}"
+        )
+    return expected
+
+
+def round_length(expected: float) -> int:
+    """Return how many candidates take most paths to the horizon."""
+    return math.ceil(expected + math.sqrt(expected) + 0.5)
+
+
+def events(backend: Backend, process: Process, paths: range, slots: int) -> Iterator[Events]:
+    """Yield the candidates of `paths` in rounds of about `slots` at most, over all rows."""
+    xp, expected = backend.xp, expected_candidates(backend, process)
+    positions = np.arange(len(paths))
+    clock = backend.full((process.streams.shape[0], len(paths)), 0.0)
+    bound = process.bound[:, None, None]
+    first, behind = 0, 0.0
+    while positions.size:
+        room = max(1, slots // (process.rows * positions.size))
+        count = min(round_length(expected - behind), room)
+        numbers = backend.indices(positions + paths.start)
+        drawn = thinning_candidates(
+            backend, process.seed, process.streams, numbers, first, count, clock
+        )
+        times = drawn[0, ...] * (1.0 / (bound + 1e-100))
+        kept = times <= process.horizon
+        times = xp.minimum(times, process.horizon)
+        if process.intensity is not None:
+            rates = _on_planes(backend, process.intensity, times)
+            _check_bound(backend, rates, bound, times)
+            kept = kept & (drawn[1, ...] * bound < rates)
+        yield Events(positions, times, kept, _on_planes(backend, process.marks, drawn[2, ...]))
+        clock, first = drawn[0, :, -1, :], first + count
+        slowest = to_numpy(xp.min(clock, axis=0))
+        going = np.flatnonzero(slowest <= expected)
+        positions, clock = positions[going], xp.take(clock, backend.indices(going), axis=1)
+        behind = float(slowest[going].mean()) if going.size else 0.0
+
+
+def _on_planes(backend: Backend, function: Callable[[Array], Array], x: Array) -> Array:
+    values = function(backend.xp.reshape(x, (x.shape[0], -1)))
+    return backend.xp.reshape(values, (values.shape[0], *x.shape[1:]))
+
+
+def _check_bound(backend: Backend, rates: Array, bound: Array, times: Array) -> None:
+    above = rates > bound * (1.0 + 1e-12)
+    if bool(backend.xp.any(above)):
+        found, *known = np.broadcast_arrays(*map(to_numpy, (above, rates, bound, times)))
+        rate, limit, time = (array[found][0] for array in known)
+        raise InputError(
+            f"the intensity is {rate:g} at t = {time:g}, above its bound of {limit:g}; "
+            "thinning would be biased, so give a higher bound"
+        )
+
+
+def sums_by_time(
+    backend: Backend,
+    process: Process,
+    paths: range,
+    slots: int,
+    times: np.ndarray,
+    value: Callable[[Events], Array],
+) -> Array:
+    """Return each path's sum of `value` over its events up to `times`: (rows, times, paths)."""
+    xp, totals = backend.xp, None
+    for found in events(backend, process, paths, slots):
+        values = value(found) * xp.astype(found.kept, xp.float64)
+        due = (
+            values if t == process.horizon else xp.where(found.times <= t, values, 0.0)
+            for t in times.tolist()
+        )
+        sums = xp.stack([xp.sum(part, axis=1) for part in due], axis=1)
+        totals = (
+            sums if totals is None else totals + _placed(backend, sums, found.positions, paths, 0.0)
+        )
+    return totals
+
+
+def event_lists(
+    backend: Backend, process: Process, paths: range, slots: int, longest: int
+) -> tuple[Array, Array]:
+    """Return times and marks, each (rows, paths, longest), padded with infinity and zero."""
+    xp, shape = backend.xp, (process.rows, longest, len(paths))
+    times, marks = [backend.full(shape, math.inf)], [backend.full(shape, 0.0)]
+
+    def compact() -> None:
+        joined = xp.concat(times, axis=1)
+        order = xp.argsort(joined, axis=1, stable=True)[:, :longest, :]
+        times[:] = [xp.take_along_axis(joined, order, axis=1)]
+        marks[:] = [xp.take_along_axis(xp.concat(marks, axis=1), order, axis=1)]
+
+    for found in events(backend, process, paths, slots):
+        for store, values, padding in (times, found.times, math.inf), (marks, found.marks, 0.0):
+            own = xp.broadcast_to(
+                xp.where(found.kept, values, padding), (process.rows, *values.shape[1:])
+            )
+            store.append(_placed(backend, own, found.positions, paths, padding))
+        if sum(part.shape[1] for part in times[1:]) > longest:
+            compact()
+    compact()
+    return xp.matrix_transpose(times[0]), xp.matrix_transpose(marks[0])
+
+
+def _placed(
+    backend: Backend, values: Array, positions: np.ndarray, paths: range, padding: float
+) -> Array:
+    """Spread the last axis of `values` over all the paths."""
+    source = np.full(len(paths), positions.size)
+    source[positions] = np.arange(positions.size)
+    padded = backend.xp.concat([values, backend.full((*values.shape[:2], 1), padding)], axis=2)
+    return backend.xp.take(padded, backend.indices(source), axis=2)
