@@ -11,6 +11,8 @@ from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from gpuloss_backends import gpu
 from gpuloss_backends.backend import Backend
 from gpuloss_backends.errors import InputError, unknown_name
@@ -105,6 +107,9 @@ def _limited(backend: Backend, threads: int | None, memory: int | None) -> Backe
 
 @functools.cache
 def _numpy_backend() -> Backend:
+    # Once a block this large has been freed, glibc keeps freed memory for reuse. Otherwise every
+    # chunk would get its temporaries fresh from the system, at a page fault for each 4 KiB.
+    np.empty(30 * 2**20, np.uint8)
     return Backend(threads=usable_cores())
 
 

@@ -55,6 +55,9 @@ class Exponential(Severity):
     def _draw(self, backend: Backend, uniform: Array) -> Array:
         return -self.mean[:, None] * backend.xp.log(uniform)
 
+    def _as_weibull(self) -> tuple[Array, Array]:
+        return self.mean, self.mean**0
+
 
 class Gamma(_SizeBiased):
     """The gamma law, with the mean ``shape * scale``.
@@ -143,6 +146,9 @@ class Weibull(_SizeBiased):
 
     def _draw(self, backend: Backend, uniform: Array) -> Array:
         return self.scale[:, None] * (-backend.xp.log(uniform)) ** (1.0 / self.shape[:, None])
+
+    def _as_weibull(self) -> tuple[Array, Array]:
+        return self.scale, 1.0 / self.shape
 
 
 class Lomax(Severity):

@@ -36,6 +36,10 @@ class Intensity(Value, ABC):
         """Return times between which a polynomial of low degree fits the rate of every row."""
         return np.zeros(0)
 
+    def _as_decay(self) -> tuple[Array, Array] | None:
+        """Return level and decay if the rate is ``level * exp(-decay * t)``."""
+        return None
+
 
 class Constant(Intensity):
     """A rate that does not change."""
@@ -47,6 +51,9 @@ class Constant(Intensity):
 
     def _bound(self, backend: Backend, horizon: float) -> Array:
         return self.level
+
+    def _as_decay(self) -> tuple[Array, Array]:
+        return self.level, 0.0 * self.level
 
 
 class ExponentialDecay(Intensity):
@@ -78,6 +85,9 @@ class ExponentialDecay(Intensity):
             decay, 1e-9
         )
         return np.concatenate([even, widening])
+
+    def _as_decay(self) -> tuple[Array, Array]:
+        return self.level, self.decay
 
 
 class PiecewiseConstant(Intensity):

@@ -40,6 +40,10 @@ class Severity(Value, ABC):
     def _draw(self, backend: Backend, uniform: Array) -> Array:
         """Turn uniforms inside (0, 1) into draws."""
 
+    def _as_weibull(self) -> tuple[Array, Array] | None:
+        """Return scale and power if a draw is ``scale * (-log(uniform))**power``."""
+        return None
+
     def _atoms(self, backend: Backend) -> Atoms | None:
         """Return the atoms, if there are any."""
         return None

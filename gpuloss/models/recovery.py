@@ -215,6 +215,5 @@ def _horizons(times: Any) -> np.ndarray:
 
 
 def _outcomes(backend: Backend, sums: Sums, flat: RecoveryProcess) -> list[Array]:
-    xp, rate = backend.xp, -flat.rate[:, None, None]
-    share = sums(lambda found: found.marks * xp.exp(rate * found.times)) / flat.debt[:, None, None]
+    xp, share = backend.xp, sums(flat.rate) * (1.0 / flat.debt[:, None, None])
     return [xp.minimum(share, 1.0), xp.astype(share >= _PAID_OFF, xp.float64)]

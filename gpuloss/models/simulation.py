@@ -27,8 +27,8 @@ _CPU_SLOTS = 2**17
 # Paths are dealt to at most this many strands, which threads share and the progress bar counts.
 _STRANDS = 64
 
-Sums: TypeAlias = Callable[[Callable[[thinning.Events], Array]], Array]
-"""Gives each path's sum of a function of its events by each time: (rows, times, paths)."""
+Sums: TypeAlias = Callable[[Array], Array]
+"""Gives each path's marks, discounted at a rate, summed by each time: (rows, times, paths)."""
 Outcomes: TypeAlias = Callable[..., Sequence[Array]]
 """``f(backend, sums, *flat_values)`` gives what is to be averaged, each (rows, times, paths)."""
 
@@ -108,12 +108,15 @@ class Run(Value):
             else self.replace(_stream=np.arange(math.prod(batch)).reshape(batch))
         )
 
+        distinct, places = np.unique(dates.ravel(), return_inverse=True)
+
         def task(backend: Backend, run: Run, *flat: Value) -> list[Array]:
             process = run._process(backend, horizon, chunk_rows(run, *flat))
-            found = run._average(backend, process, dates.ravel(), outcomes, count, flat)
+            found = run._average(backend, process, distinct, outcomes, count, flat)
             std = backend.xp.sqrt(found.squares / (self.paths - 1))
             parts = (part[:, i, :] for i in range(count) for part in (found.mean, std))
-            return [backend.xp.reshape(part, (process.rows, *dates.shape)) for part in parts]
+            ordered = (backend.xp.take(part, backend.indices(places), axis=1) for part in parts)
+            return [backend.xp.reshape(part, (process.rows, *dates.shape)) for part in ordered]
 
         row_bytes = _BYTES_PER_SLOT * min(_CPU_SLOTS, self.paths * (8 + dates.size))
         results = map_batch(backend, task, [run, *values], [dates.shape] * 2 * count, row_bytes)
@@ -126,6 +129,7 @@ class Run(Value):
 
     def _process(self, backend: Backend, horizon: float, rows: int) -> thinning.Process:
         intensity, own = self.intensity, self.bound is None
+        decay, weibull = intensity._as_decay(), self.marks._as_weibull()
         return thinning.Process(
             rows=rows,
             bound=intensity._bound(backend, horizon or 1e-9) if own else self.bound,
@@ -136,6 +140,7 @@ class Run(Value):
             horizon=horizon,
             seed=self.seed,
             streams=backend.xp.astype(self._stream, backend.xp.int64),
+            closed_form=(*decay, *weibull) if own and decay and weibull else None,
         )
 
     def _blocks(self, backend: Backend, process: thinning.Process, width: int) -> tuple[range, int]:
@@ -143,7 +148,10 @@ class Run(Value):
         slots = backend.memory // backend.threads // _BYTES_PER_SLOT
         slots = min(slots, _CPU_SLOTS) if backend.form == "compiled" else slots
         length = thinning.round_length(thinning.expected_candidates(backend, process))
-        return range(0, self.paths, max(1, slots // (process.rows * max(length, width)))), slots
+        if process.closed_form is not None and not self.keep_paths:
+            length = min(length, 8) if backend.form == "portable" else 2  # no events are held
+        size = slots // (process.rows * max(length, width))
+        return range(0, self.paths, max(8, size - size % 8)), slots
 
     def _average(
         self,
@@ -160,7 +168,9 @@ class Run(Value):
 
         def of_block(start: int) -> _Moments:
             paths = range(start, min(start + starts.step, self.paths))
-            sums = functools.partial(thinning.sums_by_time, backend, process, paths, slots, times)
+            sums = functools.partial(
+                thinning.discounted_sums, backend, process, paths, slots, times
+            )
             found = [spread_rows(backend, a, process.rows) for a in outcomes(backend, sums, *flat)]
             stacked = xp.stack(found, axis=1)
             mean = xp.sum(stacked, axis=3) / len(paths)
@@ -198,11 +208,7 @@ class Run(Value):
             size = max(row_bytes, 16 * sum(map(math.prod, shapes)))
             return map_batch(backend, task, [self, *values], shapes, size)
 
-        def count(*arguments: Any) -> list[Array]:
-            ones = thinning.sums_by_time(*arguments, np.array([horizon]), lambda _: 1.0)  # type: ignore[call-arg]
-            return [ones[:, 0, :]]
-
-        (counts,) = blockwise(count, [(self.paths,)], 1)
+        (counts,) = blockwise(thinning.event_counts, [(self.paths,)], 1)
         longest = max(1, int(xp.max(counts))) if counts.size else 1
         lists = functools.partial(thinning.event_lists, longest=longest)
         times, marks = blockwise(lists, [(self.paths, longest)] * 2, 2 * longest)
@@ -262,5 +268,5 @@ class MarkedPoisson(Value):
             "keep_paths": keep_paths,
         }
         run = Run(**vars(self), **options)
-        (total,), kept = run.estimates(times, lambda _, sums: [sums(lambda found: found.marks)], 1)
+        (total,), kept = run.estimates(times, lambda on, sums: [sums(on.full((1,), 0.0))], 1)
         return Simulation(**vars(total), paths=kept)

@@ -5,6 +5,7 @@ intensity / bound. Candidate n of a path always takes the same random numbers, s
 and their candidates are cut into blocks changes nothing.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -13,10 +14,12 @@ import numpy as np
 
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import InputError
-from gpuloss_backends.kernels import thinning_candidates
+from gpuloss_backends.kernels import thinned_sums, thinning_candidates
 
 MAX_CANDIDATES = 10**9
 """The most that one path may be expected to have; the counter holds four times as many."""
+
+_NO_RATE = 1e-100
 
 
 class Process(NamedTuple):
@@ -34,6 +37,8 @@ class Process(NamedTuple):
     seed : int
     streams : int64 array, shape (rows or 1,)
         Rows with the same stream share their random numbers.
+    closed_form : tuple of array, optional
+        The level, decay, scale and power of the `thinned_sums` kernel, where it applies.
     """
 
     rows: int
@@ -43,6 +48,7 @@ class Process(NamedTuple):
     horizon: float
     seed: int
     streams: Array
+    closed_form: tuple[Array, ...] | None
 
 
 class Events(NamedTuple):
@@ -95,7 +101,7 @@ def events(backend: Backend, process: Process, paths: range, slots: int) -> Iter
         drawn = thinning_candidates(
             backend, process.seed, process.streams, numbers, first, count, clock
         )
-        times = drawn[0, ...] * (1.0 / (bound + 1e-100))
+        times = drawn[0, ...] * (1.0 / (bound + _NO_RATE))
         kept = times <= process.horizon
         times = xp.minimum(times, process.horizon)
         if process.intensity is not None:
@@ -126,27 +132,40 @@ def _check_bound(backend: Backend, rates: Array, bound: Array, times: Array) -> 
         )
 
 
-def sums_by_time(
-    backend: Backend,
-    process: Process,
-    paths: range,
-    slots: int,
-    times: np.ndarray,
-    value: Callable[[Events], Array],
+def discounted_sums(
+    backend: Backend, process: Process, paths: range, slots: int, times: np.ndarray, rate: Array
 ) -> Array:
-    """Return each path's sum of `value` over its events up to `times`: (rows, times, paths)."""
-    xp, totals = backend.xp, None
-    for found in events(backend, process, paths, slots):
-        values = value(found) * xp.astype(found.kept, xp.float64)
-        due = (
-            values if t == process.horizon else xp.where(found.times <= t, values, 0.0)
-            for t in times.tolist()
+    """Return each path's sum of ``mark * exp(-rate * t)`` up to `times`: (rows, times, paths).
+
+    `times` is increasing and ends at the horizon, and `rate` has the shape (rows or 1,).
+    """
+    xp = backend.xp
+    if process.closed_form is not None:
+        *columns, streams = xp.broadcast_arrays(
+            process.bound + _NO_RATE, *process.closed_form, rate, process.streams
         )
-        sums = xp.stack([xp.sum(part, axis=1) for part in due], axis=1)
+        numbers = xp.arange(paths.start, paths.stop, dtype=xp.int64, device=backend.device)
+        table = xp.stack(columns, axis=1)
+        return thinned_sums(backend, process.seed, streams, numbers, backend.asarray(times), table)
+    totals = None
+    for found in events(backend, process, paths, slots):
+        values = found.marks * xp.exp(-rate[:, None, None] * found.times)
+        values = xp.where(found.kept, values, 0.0)
+        earlier = (xp.where(found.times <= time, values, 0.0) for time in times[:-1].tolist())
+        sums = xp.stack([xp.sum(due, axis=1) for due in itertools.chain(earlier, [values])], axis=1)
         totals = (
             sums if totals is None else totals + _placed(backend, sums, found.positions, paths, 0.0)
         )
     return totals
+
+
+def event_counts(backend: Backend, process: Process, paths: range, slots: int) -> list[Array]:
+    """Return, in a list, the number of events of each path: (rows, paths)."""
+    xp, counts = backend.xp, backend.full((process.rows, 1, len(paths)), 0.0)
+    for found in events(backend, process, paths, slots):
+        more = xp.sum(xp.astype(found.kept, xp.float64), axis=1, keepdims=True)
+        counts += _placed(backend, more, found.positions, paths, 0.0)
+    return [counts[:, 0, :]]
 
 
 def event_lists(

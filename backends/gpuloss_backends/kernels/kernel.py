@@ -3,6 +3,7 @@
 import functools
 import importlib
 import importlib.resources
+import re
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -95,9 +96,14 @@ def _implementation(package: str, form: KernelForm) -> Callable[..., Array]:
     return importlib.import_module(f"{package}.{form}").run
 
 
+@functools.cache
 def cuda_source(package: str) -> str:
-    """Return the CUDA C of a kernel's package."""
-    return (importlib.resources.files(package) / "kernel.cu").read_text(encoding="utf-8")
+    """Return the CUDA C of a kernel's package, with our own headers pasted in."""
+
+    def read(folder: str, name: str) -> str:
+        return (importlib.resources.files(folder) / name).read_text(encoding="utf-8")
+
+    return re.sub(r'#include "(.*)"', lambda m: read(__package__, m[1]), read(package, "kernel.cu"))
 
 
 def cuda_launcher(backend: Backend, package: str, name: str) -> Callable[..., None]:

@@ -17,7 +17,7 @@ from numba.extending import intrinsic, models, overload, register_model
 WIDTH = 8
 
 Lanes: TypeAlias = Any
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _LANE_NUMBERS = ir.VectorType(ir.IntType(32), WIDTH)
 
 
@@ -26,13 +26,13 @@ class _LanesType(types.Type):
         super().__init__(name="Lanes")
 
 
-_LANES = _LanesType()
+LANES = _LanesType()
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, VECTOR)
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,9 +58,23 @@ def scratch(vectors: int) -> np.ndarray:
     return memory[skip : skip + vectors * WIDTH]
 
 
+def repeated(builder: Any, scalar: Any) -> Any:
+    """Emit a vector with `scalar` in every lane."""
+    empty = ir.VectorType(scalar.type, WIDTH)(None)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _LANE_NUMBERS(None))
+
+
+def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """Emit ``a * b + c``, fused where the CPU can."""
+    kind = ir.FunctionType(VECTOR, [VECTOR] * 3)
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64")
+    return builder.call(function, [a, b, c])
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+    return builder.gep(builder.bitcast(data, VECTOR.as_pointer()), [arguments[1]])
 
 
 @intrinsic
@@ -70,7 +84,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return _LANES(array, types.intp), generate
+    return LANES(array, types.intp), generate
 
 
 @intrinsic
@@ -80,7 +94,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
 
-    return types.void(array, types.intp, _LANES), generate
+    return types.void(array, types.intp, LANES), generate
 
 
 @intrinsic
@@ -88,10 +102,9 @@ def splat(typing: Any, value: Any) -> Any:
     """Return a vector with `value` in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(None), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, _LANE_NUMBERS(None))
+        return repeated(builder, arguments[0])
 
-    return _LANES(types.float64), generate
+    return LANES(types.float64), generate
 
 
 @intrinsic
@@ -102,7 +115,7 @@ def shifted(typing: Any, before: Any, value: Any) -> Any:
         lanes = _LANE_NUMBERS(list(range(WIDTH - 1, 2 * WIDTH - 1)))
         return builder.shuffle_vector(*arguments, lanes)
 
-    return _LANES(_LANES, _LANES), generate
+    return LANES(LANES, LANES), generate
 
 
 @intrinsic
@@ -110,11 +123,9 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """Return ``a * b + c``, fused where the CPU can."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64")
-        return builder.call(function, arguments)
+        return fused(builder, *arguments)
 
-    return _LANES(_LANES, _LANES, _LANES), generate
+    return LANES(LANES, LANES, LANES), generate
 
 
 @intrinsic
@@ -124,7 +135,18 @@ def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
 
-    return _LANES(_LANES, _LANES, _LANES, _LANES), generate
+    return LANES(LANES, LANES, LANES, LANES), generate
+
+
+@intrinsic
+def any_at_most(typing: Any, a: Any, b: Any) -> Any:
+    """Return whether ``a <= b`` in some lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered("<=", *arguments), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    return types.boolean(LANES, LANES), generate
 
 
 @intrinsic
@@ -137,7 +159,7 @@ def total(typing: Any, value: Any) -> Any:
             parts = [builder.fadd(parts[i], parts[half + i]) for i in range(half)]
         return parts[0]
 
-    return types.float64(_LANES), generate
+    return types.float64(LANES), generate
 
 
 def _define_operator(python_operator: Any, instruction: str) -> None:
@@ -146,16 +168,17 @@ def _define_operator(python_operator: Any, instruction: str) -> None:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments)
 
-        return _LANES(_LANES, _LANES), generate
+        return LANES(LANES, LANES), generate
 
     @overload(python_operator)
     def select(a: Any, b: Any) -> Any:
         def implementation(a: Any, b: Any) -> Any:
             return apply(a, b)
 
-        return implementation if a == b == _LANES else None
+        return implementation if a == b == LANES else None
 
 
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

@@ -5,56 +5,43 @@ The map takes the half line to [-1, 1], where Mills's ratio times ``|x| + c`` is
 
 import math
 
-import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.kernels.kernel import contiguous
-from gpuloss_backends.kernels.lanes import jit
+from gpuloss_backends.kernels.lane_math import exp, polynomial, whole_vectors
+from gpuloss_backends.kernels.lanes import WIDTH, jit, load, splat, store, where_less
 
 _CENTRE = 5.0
 _DEGREE = 23
-_UNDERFLOW = 40.0
+# The tail beyond is below 1e-299, and is given as 0.
+_FARTHEST = 37.0
 
 
-def _fit() -> tuple[float, ...]:
+def _fit() -> list[float]:
     t = chebyshev.chebpts1(400)
     x = _CENTRE * (1 + t) / (1 - t)
     series = chebyshev.chebfit(t, erfcx(x / math.sqrt(2)) / 2 * (x + _CENTRE), _DEGREE)
-    return tuple(chebyshev.cheb2poly(series)[::-1].tolist())
+    return chebyshev.cheb2poly(series).tolist()
 
 
-_COEFFICIENTS = _fit()
+_scaled_ratio = polynomial(_fit())
 
 
 def run(backend: Backend, x: Array) -> Array:
     """Return the distribution function at `x`."""
-    flat = contiguous(backend, x).reshape(-1)
-    result = np.empty(flat.size)
-    _exponents(flat, result)
-    np.exp(result, out=result)  # NumPy's is vectorised, and numba's is not
-    _scale(_COEFFICIENTS, flat, result)
-    return result.reshape(x.shape)
+    values = whole_vectors(x.reshape(-1))
+    _in_place(values)
+    return values[: x.size].reshape(x.shape)
 
 
 @jit
-def _exponents(x: Array, result: Array) -> None:
-    for index in range(x.size):
-        size = min(abs(x[index]), _UNDERFLOW)
-        result[index] = -0.5 * size * size
-
-
-@jit
-def _scale(coefficients: tuple[float, ...], x: Array, result: Array) -> None:
-    for index in range(x.size):
-        size = min(abs(x[index]), _UNDERFLOW)
-        reciprocal = 1.0 / (size + _CENTRE)
-        t = (size - _CENTRE) * reciprocal
-        # Two chains, in the even and the odd powers, halve the wait for each result.
-        odd = even = 0.0
-        for power in range(0, _DEGREE, 2):
-            odd = odd * (t * t) + coefficients[power]
-            even = even * (t * t) + coefficients[power + 1]
-        tail = result[index] * reciprocal * (even + t * odd)
-        result[index] = tail if x[index] < 0.0 else 1.0 - tail
+def _in_place(values: Array) -> None:
+    zero, one, centre, farthest = splat(0.0), splat(1.0), splat(_CENTRE), splat(_FARTHEST)
+    for vector in range(values.size // WIDTH):
+        x = load(values, vector)
+        size = where_less(x, zero, zero - x, x)
+        reciprocal = one / (size + centre)
+        ratio = reciprocal * _scaled_ratio((size - centre) * reciprocal)
+        tail = where_less(farthest, size, zero, ratio * exp(splat(-0.5) * size * size))
+        store(values, vector, where_less(x, zero, tail, one - tail))

@@ -1,16 +1,4 @@
-// Philox4x32-10: replaces a counter by four random words.
-__device__ void philox(unsigned int c[4], unsigned int k0, unsigned int k1)
-{
-    for (int turn = 0; turn < 10; ++turn) {
-        const unsigned long long one = 0xD2511F53ull * c[0], two = 0xCD9E8D57ull * c[2];
-        c[0] = (unsigned int)(two >> 32) ^ c[1] ^ k0;
-        c[1] = (unsigned int)two;
-        c[2] = (unsigned int)(one >> 32) ^ c[3] ^ k1;
-        c[3] = (unsigned int)one;
-        k0 += 0x9E3779B9u;
-        k1 += 0xBB67AE85u;
-    }
-}
+#include "philox.cuh"
 
 // Walks one path of one stream through `count` candidates.
 extern "C" __global__ void walk(
@@ -25,17 +13,14 @@ extern "C" __global__ void walk(
     if (thread >= streams * paths) return;
     const long long stream = thread / paths, path = thread % paths;
     const long long plane = streams * count * paths, number = path_numbers[path];
-    const double per_word = 1.0 / 4294967296.0, per_48_bits = per_word / 65536.0;
 
     double arrival = clock[thread];
     for (long long event = 0; event < count; ++event) {
-        unsigned int c[4] = {(unsigned int)(first + event), (unsigned int)stream_numbers[stream],
-                             (unsigned int)number, (unsigned int)(number >> 32)};
-        philox(c, (unsigned int)key_low, (unsigned int)key_high);
+        const Uniforms drawn =
+            uniforms(key_low, key_high, first + event, stream_numbers[stream], number);
         const long long at = (stream * count + event) * paths + path;
-        arrival -= log((c[0] * 65536.0 + (c[3] >> 16) + 0.5) * per_48_bits);
-        result[at] = arrival;
-        result[at + plane] = (c[1] + 0.5) * per_word;
-        result[at + 2 * plane] = (c[2] * 65536.0 + (c[3] & 0xFFFFu) + 0.5) * per_48_bits;
+        result[at] = arrival -= log(drawn.gap);
+        result[at + plane] = drawn.height;
+        result[at + 2 * plane] = drawn.mark;
     }
 }

@@ -1,0 +1,138 @@
+"""Functions of eight lanes at once: exp, log and Philox. numba's own would take them one by one."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
+
+from gpuloss_backends.kernels.lanes import LANES, VECTOR, WIDTH, fused, repeated
+from gpuloss_backends.philox import MULTIPLIERS, ROUNDS, WORD
+
+_WORDS = ir.VectorType(ir.IntType(64), WIDTH)
+_FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
+# Added to this, a whole number stands in the low bits of the float.
+_WHOLE = 1.5 * 2.0**_FRACTION_BITS
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+
+
+def _floats(value: float) -> Any:
+    return VECTOR([value] * WIDTH)
+
+
+def _words(value: int) -> Any:
+    return _WORDS([value] * WIDTH)
+
+
+def _bits_of(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
+
+
+def _polynomial(builder: Any, x: Any, coefficients: Iterable[float]) -> Any:
+    """Evaluate by Estrin's scheme, whose chain of waits is short; the lowest power comes first."""
+    terms = [_floats(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[1::2], terms[::2], strict=False)
+        terms = [fused(builder, x, high, low) for high, low in pairs] + terms[len(terms) & ~1 :]
+        x = builder.fmul(x, x)
+    return terms[0]
+
+
+def _as_floats(builder: Any, words: Any) -> Any:
+    """Convert whole numbers below 2**51; only AVX-512 has an instruction for it."""
+    shifted = builder.add(words, _words(_bits_of(_WHOLE)))
+    return builder.fsub(builder.bitcast(shifted, VECTOR), _floats(_WHOLE))
+
+
+def lane_function(emit: Callable[[Any, Any], Any]) -> Any:
+    """Turn ``emit(builder, x)`` into a function of lanes for compiled code."""
+
+    @intrinsic
+    def function(typing: Any, x: Any) -> Any:
+        return LANES(LANES), lambda context, builder, signature, values: emit(builder, values[0])
+
+    return function
+
+
+def polynomial(coefficients: Iterable[float]) -> Any:
+    """Return the lane function of a polynomial, given from its lowest power."""
+    return lane_function(functools.partial(_polynomial, coefficients=tuple(coefficients)))
+
+
+@lane_function
+def exp(builder: Any, x: Any) -> Any:
+    """Return e**x to two units in the last place; x is held within ±700."""
+    for comparison, limit in ("<", _floats(-700.0)), (">", _floats(700.0)):
+        x = builder.select(builder.fcmp_ordered(comparison, x, limit), limit, x)
+    rounded = fused(builder, x, _floats(1 / math.log(2)), _floats(_WHOLE))
+    twos = builder.fsub(rounded, _floats(_WHOLE))
+    rest = fused(builder, twos, _floats(-_LN2_LOW), fused(builder, twos, _floats(-_LN2_HIGH), x))
+    series = _polynomial(builder, rest, (1 / math.factorial(n) for n in range(14)))
+    exponent = builder.shl(builder.bitcast(rounded, _WORDS), _words(_FRACTION_BITS))
+    return builder.bitcast(builder.add(builder.bitcast(series, _WORDS), exponent), VECTOR)
+
+
+@lane_function
+def log(builder: Any, x: Any) -> Any:
+    """Return the logarithm of positive, normal x, to three units in the last place."""
+    bits, shift = builder.bitcast(x, _WORDS), _words(_FRACTION_BITS)
+    biased = builder.lshr(builder.add(bits, _words(_bits_of(1.0) - _bits_of(0.5**0.5))), shift)
+    twos = builder.sub(biased, _words(_EXPONENT_BIAS))
+    near_one = builder.bitcast(builder.sub(bits, builder.shl(twos, shift)), VECTOR)
+    s = builder.fdiv(builder.fsub(near_one, _floats(1.0)), builder.fadd(near_one, _floats(1.0)))
+    series = _polynomial(builder, builder.fmul(s, s), (2 / n for n in range(1, 21, 2)))
+    return fused(builder, _as_floats(builder, twos), _floats(math.log(2)), builder.fmul(s, series))
+
+
+@intrinsic
+def uniforms(typing: Any, keys: Any, event: Any, stream: Any, paths: Any, vector: Any) -> Any:
+    """Return `philox.uniforms` for vector number `vector` of the int64 array `paths`.
+
+    `keys` is the flat int64 array of `philox.round_keys`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def data(position: int) -> Any:
+            array = context.make_array(signature.args[position])
+            return array(context, builder, arguments[position]).data
+
+        def key(index: int) -> Any:
+            return repeated(builder, builder.load(builder.gep(data(0), [ir.IntType(64)(index)])))
+
+        def low(words: Any, bits: int = 32) -> Any:
+            return builder.and_(words, _words(WORD >> (32 - bits)))
+
+        def unit(words: Any, bits: int) -> Any:
+            scale = 2.0**-bits
+            return fused(builder, _as_floats(builder, words), _floats(scale), _floats(scale / 2))
+
+        address = builder.gep(builder.bitcast(data(3), _WORDS.as_pointer()), [arguments[4]])
+        path, half, quarter = builder.load(address, align=8), _words(32), _words(16)
+        c0, c1 = repeated(builder, arguments[1]), repeated(builder, arguments[2])
+        c2, c3 = path, builder.lshr(path, half)
+        # Only the low half of a lane counts, so the high halves are cleared just where it matters.
+        for turn in range(ROUNDS):
+            one, two = (
+                builder.mul(low(c), _words(m)) for c, m in zip((c0, c2), MULTIPLIERS, strict=True)
+            )
+            c0 = builder.xor(builder.lshr(two, half), builder.xor(c1, key(2 * turn)))
+            c2 = builder.xor(builder.lshr(one, half), builder.xor(c3, key(2 * turn + 1)))
+            c1, c3 = two, one
+        gap = builder.or_(builder.shl(low(c0), quarter), builder.lshr(low(c3), quarter))
+        mark = builder.or_(builder.shl(low(c2), quarter), low(c3, 16))
+        draws = [unit(gap, 48), unit(low(c1), 32), unit(mark, 48)]
+        return context.make_tuple(builder, signature.return_type, draws)
+
+    return types.UniTuple(LANES, 3)(keys, types.int64, types.int64, paths, types.intp), generate
+
+
+def whole_vectors(values: np.ndarray) -> np.ndarray:
+    """Return a copy whose last axis is padded, with its last entry, to whole vectors."""
+    size = values.shape[-1]
+    padded = np.empty((*values.shape[:-1], -(-size // WIDTH) * WIDTH), values.dtype)
+    padded[..., :size], padded[..., size:] = values, values[..., -1:]
+    return padded
