@@ -16,11 +16,13 @@ from typing import Any
 
 import numpy as np
 
+import compound
 import ehrenfest
 import gpuloss as gl
+import thinning
 from harness import measure
 
-MODULES = [ehrenfest]
+MODULES = [ehrenfest, compound, thinning]
 WORKLOADS = {workload.name: workload for module in MODULES for workload in module.WORKLOADS}
 SCALE_RUNS = {name: run for module in MODULES for name, run in module.SCALE_RUNS.items()}
 MAIN_JOB = "main-job"

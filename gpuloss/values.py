@@ -158,18 +158,19 @@ def map_parameters(value: V, function: Callable[[Array, int], Array]) -> V:
 
 def common_batch(*values: Value) -> Shape:
     """Return the shape to which the batch axes of `values` broadcast."""
-    if all(_PLAIN.issuperset(map(type, value.__dict__.values())) for value in values):
+    named: list[tuple[str, Shape]] = []
+    _collect_batch_shapes(values, named)
+    if not named:
         return ()
-    named = list(_batch_shapes(values))
     shapes = {shape for _, shape in named}
     try:
-        return functools.reduce(np.broadcast_shapes, shapes) if shapes else ()
+        return functools.reduce(np.broadcast_shapes, shapes)
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in dict.fromkeys(named))
         raise InputError(f"the batch shapes do not broadcast: {listed}") from None
 
 
-def _batch_shapes(values: Iterable[Any]) -> Iterator[tuple[str, Shape]]:
+def _collect_batch_shapes(values: Iterable[Any], named: list[tuple[str, Shape]]) -> None:
     for value in values:
         if not isinstance(value, Value):
             continue
@@ -177,9 +178,9 @@ def _batch_shapes(values: Iterable[Any]) -> Iterator[tuple[str, Shape]]:
             if type(field) in _PLAIN:
                 continue
             if name not in value._parameters:
-                yield from _batch_shapes(field if isinstance(field, tuple) else (field,))
+                _collect_batch_shapes(field if type(field) is tuple else (field,), named)
             elif (leading := field.ndim - value._parameters[name].axes) > 0:
-                yield name, field.shape[:leading]
+                named.append((name, field.shape[:leading]))
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -40,7 +40,7 @@ class Backend:
 
     name: str = "numpy"
     xp: Any = NUMPY
-    device: Any = None
+    device: Any = field(default=None, hash=False)
     form: KernelForm = "compiled"
     threads: int = 1
     memory: int = 256 * 2**20

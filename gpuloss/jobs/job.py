@@ -10,11 +10,15 @@ from gpuloss.domains import Instance
 from gpuloss.files import read_text
 from gpuloss.jobs import schema, units
 from gpuloss.laws.discount import DiscountCurve
-from gpuloss.models.base import Model
+from gpuloss.models import MODELS, Model
+from gpuloss.models.compound import Compound
+from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.storage import from_keywords, load_model, to_keywords
 from gpuloss.pricing.instruments import Index, Instrument, Tranche
+from gpuloss.values import Value
 from gpuloss_backends.errors import InputError, located
 
+_KINDS: dict[str, type[Value]] = {**MODELS, "compound": Compound, "recovery": RecoveryProcess}
 _QUOTE_KEYS = ("spread", "upfront", "weight")
 _FILE = Instance(str, "the path of a saved model")
 
@@ -27,7 +31,7 @@ class Job:
     ----------
     tables : JobTables
         The file's own tables.
-    model : Model
+    model : Model, Compound or RecoveryProcess
     terms : dict
         The contract, as keywords of `price`.
     instruments : tuple of Instrument
@@ -37,10 +41,19 @@ class Job:
     """
 
     tables: schema.JobTables
-    model: Model
+    model: Value
     terms: dict[str, Any]
     instruments: tuple[Instrument, ...]
     quotes: tuple[Quote | None, ...]
+
+    @property
+    def portfolio(self) -> Model:
+        """The model, which must be one that has tranches."""
+        if not isinstance(self.model, Model):
+            raise InputError(
+                f"a {self.tables.model['kind']} model has no tranches; use gpuloss loss"
+            )
+        return self.model
 
 
 def read_job(path: Path) -> Job:
@@ -63,11 +76,11 @@ def read_job(path: Path) -> Job:
     return Job(tables, model, terms, tuple(e[0] for e in entries), tuple(e[1] for e in entries))
 
 
-def _model(table: dict[str, Any], folder: Path) -> Model:
+def _model(table: dict[str, Any], folder: Path) -> Value:
     keywords = units.with_amounts({key: value for key, value in table.items() if key != "file"})
     if "file" in table:
         keywords = to_keywords(load_model(folder / _FILE.check("file", table["file"]))) | keywords
-    model = from_keywords(keywords)
+    model = from_keywords(keywords, _KINDS)
     if model.batch_shape:
         raise InputError(
             f"a job takes one parameter set, and this is a batch of shape {model.batch_shape}"

@@ -2,85 +2,141 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gpuloss.distribution import Distribution, LatticeDistribution
-from gpuloss.jobs import plots
+from gpuloss.domains import Choice
+from gpuloss.jobs import loss_plots
 from gpuloss.jobs.job import Job
 from gpuloss.jobs.report import Report, Table, number, percent
+from gpuloss.models.compound import Compound
+from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.regimes import RegimeModel
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import InputError
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_PLOT_POINTS = 400
-_THINNEST_TAIL = 1e-7
-_JOINT_COUNTS = 6
+# A longer lattice is summarised, and not printed.
+_MOST_POINTS_IN_JSON = 2**16
 
 
 def loss_report(job: Job) -> Report:
-    """Describe the distribution of the loss, or of the defaults, at each time."""
-    table, model = job.tables.loss, job.model
-    if table.times is None and "maturity" not in job.terms:
+    """Describe the distribution that the job's model gives."""
+    if isinstance(job.model, Compound):
+        return _compound(job, job.model)
+    if isinstance(job.model, RecoveryProcess):
+        return _recovery(job, job.model)
+    return _portfolio(job)
+
+
+def _portfolio(job: Job) -> Report:
+    _only(job, "times", "quantity", "by_regime")
+    model, times, quantity = job.portfolio, _times(job), _quantity(job, "loss", "defaults")
+    in_percent = quantity == "loss" and model._loss_is_fraction
+    report = _described(job, getattr(model, quantity)(times), quantity, times, in_percent)
+    if not job.tables.loss.by_regime:
+        return report
+    if not isinstance(model, RegimeModel):
+        raise InputError(f"loss.by_regime needs regimes, and {type(model).__name__} has none")
+    joint = {"regimes_and_defaults": model.regimes_and_defaults(times).probabilities}
+    draw = functools.partial(loss_plots.joint_law, model, max(times))
+    return replace(report, data=report.data | joint, draw=draw)
+
+
+def _compound(job: Job, model: Compound) -> Report:
+    _only(job)
+    law = model.distribution()
+    report = _described(job, law, "loss", None, in_percent=False)
+    step, points, beyond = float(law.step), law.probabilities.shape[-1], float(law.mass_beyond)
+    note = (
+        f"The grid has {points:,} points {step:g} apart; a probability of {beyond:.1e} is beyond."
+    )
+    grid = {"step": step, "points": points, "mass_beyond": beyond}
+    return Report(report.data | grid, [*report.sections, note], report.draw)
+
+
+def _recovery(job: Job, model: RecoveryProcess) -> Report:
+    _only(job, "times", "quantity", "paths", "seed")
+    table, times = job.tables.loss, _times(job)
+    quantity = _quantity(job, "recovery-rate", "remaining-debt")
+    is_rate = quantity == "recovery-rate"
+    law = model.recovery_rate(times) if is_rate else model.remaining_debt(times)
+    report = _described(job, law, quantity, times, in_percent=is_rate)
+    ends = to_numpy(law.mass_at_zero), to_numpy(law.mass_at_maximum)
+    unpaid, paid_off = ends if is_rate else ends[::-1]
+    mean_time = to_numpy(model.completion_time_mean(times))
+    data: dict[str, Any] = {
+        "no_recovery_probability": unpaid,
+        "completion_probability": paid_off,
+        "completion_time_mean": mean_time,
+    }
+    rows = [
+        ["nothing recovered", *map(percent, unpaid)],
+        ["paid off", *map(percent, paid_off)],
+        ["E[time; paid off], years", *map(number, mean_time)],
+    ]
+    sections = [*report.sections, Table("Completion", ["", *_names(times)], rows)]
+    if table.paths is not None:
+        simulated = model.simulate(times, paths=table.paths, seed=table.seed or 0)
+        estimate = simulated if is_rate else simulated.remaining_debt
+        found = {key: to_numpy(getattr(estimate, key)) for key in ("mean", "std", "standard_error")}
+        data["simulation"] = found
+        show = percent if is_rate else number
+        rows = [[key.replace("_", " "), *map(show, values)] for key, values in found.items()]
+        sections.append(Table(f"Simulation of {table.paths:,} paths", ["", *_names(times)], rows))
+    draw = functools.partial(loss_plots.recovery_histogram, model, max(times))
+    return Report(report.data | data, sections, draw if is_rate else report.draw)
+
+
+def _only(job: Job, *keys: str) -> None:
+    if unused := sorted(set(job.tables.loss.given("quantiles")) - set(keys)):
+        raise InputError(f"loss.{unused[0]} does not apply to this kind of model")
+
+
+def _quantity(job: Job, *known: str) -> str:
+    return Choice(known).check("loss.quantity", job.tables.loss.quantity or known[0])
+
+
+def _times(job: Job) -> list[float]:
+    if (times := job.tables.loss.times) is not None:
+        return times
+    if "maturity" not in job.terms:
         raise InputError("loss.times is missing, and there is no contract.maturity to stand in")
-    times = [job.terms["maturity"]] if table.times is None else table.times
-    law = getattr(model, table.quantity)(times)
-    in_percent = table.quantity == "loss" and model._loss_is_fraction
+    return [job.terms["maturity"]]
+
+
+def _names(times: list[float] | None) -> list[str]:
+    return ["value"] if times is None else [f"{time:g}Y" for time in times]
+
+
+def _described(
+    job: Job, law: Distribution, quantity: str, times: list[float] | None, in_percent: bool
+) -> Report:
+    """Report on a law of shape (times,), or on a single one if there are no `times`."""
+    levels, words, names = job.tables.loss.quantiles, quantity.replace("-", " "), _names(times)
     data = {
-        "quantity": table.quantity,
-        "times": times,
-        "levels": table.quantiles,
+        "quantity": quantity,
+        **({} if times is None else {"times": times}),
+        "levels": levels,
         "mean": to_numpy(law.mean()),
         "std": to_numpy(law.std()),
-        "quantiles": to_numpy(law.quantile(table.quantiles)),
-        "expected_shortfall": to_numpy(law.expected_shortfall(table.quantiles)),
+        "quantiles": to_numpy(law.quantile(levels)),
+        "expected_shortfall": to_numpy(law.expected_shortfall(levels)),
         "error": law.error,
     }
-    if isinstance(law, LatticeDistribution):
+    if isinstance(law, LatticeDistribution) and law.probabilities.shape[-1] <= _MOST_POINTS_IN_JSON:
         data |= {"support": law.support, "probabilities": law.probabilities}
-    names = [f"{time:g}Y" for time in times]
-    label = "loss (% of notional)" if in_percent else table.quantity
-    draw = functools.partial(_draw_law, law, names, label, 100 if in_percent else 1)
-    if table.by_regime:
-        if not isinstance(model, RegimeModel):
-            raise InputError(f"loss.by_regime needs regimes, and {type(model).__name__} has none")
-        data["regimes_and_defaults"] = model.regimes_and_defaults(times).probabilities
-        draw = functools.partial(_draw_joint_law, model, max(times))
     rows = _statistics(data, percent if in_percent else number)
-    return Report(data, [Table(f"Distribution of the {table.quantity}", ["", *names], rows)], draw)
+    label, scale = (f"{words} (%)", 100) if in_percent else (words, 1)
+    draw = functools.partial(loss_plots.body_and_tail, law, names, label, scale)
+    return Report(data, [Table(f"Distribution of the {words}", ["", *names], rows)], draw)
 
 
-def _statistics(data: dict[str, np.ndarray], show: Callable[[float], str]) -> list[list[str]]:
+def _statistics(data: dict[str, Any], show: Callable[[float], str]) -> list[list[str]]:
     lines = [("mean", data["mean"]), ("standard deviation", data["std"])]
     for key, name in ("quantiles", "quantile"), ("expected_shortfall", "expected shortfall"):
-        lines += [
-            (f"{name} {100 * p:.10g}%", data[key][:, i]) for i, p in enumerate(data["levels"])
-        ]
-    return [[name, *map(show, values)] for name, values in lines]
-
-
-def _draw_law(
-    law: Distribution, names: list[str], label: str, scale: float, figure: "Figure"
-) -> None:
-    thinnest = max(_THINNEST_TAIL, 200 * float(to_numpy(law.error).max()))
-    for axes, tail in zip(plots.panels(figure, 2), (1e-3, thinnest), strict=True):
-        end = float(to_numpy(law.quantile(1 - min(0.5, max(tail, thinnest)))).max()) or 1 / scale
-        x = np.linspace(0, 1.05 * end, _PLOT_POINTS)
-        body = tail == 1e-3
-        values = to_numpy(law.cdf(x) if body else law.sf(x))
-        labels = f"x, {label}", "probability of at most x" if body else "probability of more than x"
-        plots.lines(axes, scale * x, list(zip(names, values, strict=True)), labels, "steps-post")
-        if not body:
-            plots.logarithmic(axes, values, floor=thinnest / 10)
-
-
-def _draw_joint_law(model: RegimeModel, horizon: float, figure: "Figure") -> None:
-    times = np.linspace(0, horizon or 1.0, 61)
-    joint = to_numpy(model.regimes_and_defaults(times).probabilities)
-    for count, axes in enumerate(plots.panels(figure, min(_JOINT_COUNTS, joint.shape[-1]))):
-        curves = [(f"regime {j}", joint[:, j, count]) for j in range(model.regimes)]
-        plots.lines(axes, times, curves, ("time (years)", f"P(regime, defaults = {count})"))
+        levels = enumerate(data["levels"])
+        lines += [(f"{name} {100 * p:.10g}%", data[key][..., i]) for i, p in levels]
+    return [[name, *map(show, np.atleast_1d(values))] for name, values in lines]

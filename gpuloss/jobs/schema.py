@@ -1,6 +1,6 @@
 """The tables and keys of a job file. Ranges are checked by the library, not here."""
 
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -88,8 +88,10 @@ class LossTable(_Table):
 
     times: OneOrMore[Years] | None = None
     quantiles: OneOrMore[Level] = [0.95, 0.99, 0.999]
-    quantity: Literal["loss", "defaults"] = "loss"
+    quantity: str | None = None
     by_regime: bool = False
+    paths: int | None = None
+    seed: int | None = None
 
 
 class SweepTable(_Table):

@@ -27,13 +27,15 @@ _IN_MARKET_UNITS = {"spread": basis_points, "upfront": percent}
 
 def price_report(job: Job) -> Report:
     """Price the job's instruments."""
+    model = job.portfolio
     if not job.instruments:
         raise InputError("there is nothing to price: add [[tranches]] or [[index]]")
-    return _priced(job, job.model)
+    return _priced(job, model)
 
 
 def calibration_report(job: Job, save: Path | None = None) -> Report:
     """Fit the job's model to its quotes, and price every instrument with the result."""
+    model = job.portfolio
     quotes = [quote for quote in job.quotes if quote is not None]
     if job.tables.calibrate is None:
         raise InputError(
@@ -41,7 +43,7 @@ def calibration_report(job: Job, save: Path | None = None) -> Report:
         )
     if not quotes:
         raise InputError("there are no quotes to fit: give a tranche a spread or an upfront")
-    fit = calibrate(job.model, quotes, **job.terms, **job.tables.calibrate.given())
+    fit = calibrate(model, quotes, **job.terms, **job.tables.calibrate.given())
     if save is not None and to_numpy(fit.converged):
         fit.save(save)
     priced = _priced(job, fit.model)

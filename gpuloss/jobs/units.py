@@ -59,8 +59,18 @@ def with_amounts(value: Any) -> Any:
         value = [str(item).lower() if isinstance(item, bool) else item for item in value]
         return [with_amounts(item) for item in value]
     if isinstance(value, dict):
-        return {key: with_amounts(item) for key, item in value.items()}
+        return {
+            key: _with_years(item) if key == "times" else with_amounts(item)
+            for key, item in value.items()
+        }
     try:
         return amount(value) if isinstance(value, str) else value
     except ValueError:  # a word, or else the model's own check names it
         return value
+
+
+def _with_years(times: Any) -> Any:
+    try:
+        return [years(time) for time in times] if isinstance(times, list) else times
+    except ValueError:
+        return times

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from gpuloss.domains import FRACTION, Instance, Probabilities, Real, require
+from gpuloss.numerics.complex_functions import exp_of_product, log_one_plus
 from gpuloss.values import Value, declare
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.errors import InputError
@@ -40,17 +41,6 @@ class Count(Value, ABC):
 COUNT = Instance(Count, "a claim count, such as Poisson(mean=100)")
 
 
-def _log_one_plus(backend: Backend, u: Array) -> Array:
-    """Return log(1 + u). The complex `log1p` of NumPy and of CuPy loses small arguments."""
-    xp = backend.xp
-    is_real = u.dtype == xp.float64
-    x, y = (u, xp.zeros_like(u)) if is_real else (xp.real(u), xp.imag(u))
-    square = (1.0 + x) ** 2 + y * y
-    near_one = xp.log1p(xp.maximum(x * (2.0 + x) + y * y, -0.75))
-    size = 0.5 * xp.where(square > 0.5, near_one, xp.log(square + 1e-300))
-    return size if is_real else size + 1j * xp.atan2(y, 1.0 + x)
-
-
 class Poisson(Count):
     """The Poisson law.
 
@@ -63,7 +53,7 @@ class Poisson(Count):
     mean: Array = declare(_MEAN)
 
     def _generating(self, backend: Backend, u: Array) -> Array:
-        return backend.xp.exp(self.mean[:, None] * u)
+        return exp_of_product(backend, self.mean[:, None], u)
 
     def _moments(self, backend: Backend) -> tuple[Array, Array]:
         return self.mean, self.mean
@@ -89,8 +79,8 @@ class Binomial(Count):
         require("trials", self.trials, self.trials % 1 == 0, "a whole number")
 
     def _generating(self, backend: Backend, u: Array) -> Array:
-        logarithm = _log_one_plus(backend, self.probability[:, None] * u)
-        return backend.xp.exp(self.trials[:, None] * logarithm)
+        logarithm = log_one_plus(backend, self.probability[:, None] * u)
+        return exp_of_product(backend, self.trials[:, None], logarithm)
 
     def _moments(self, backend: Backend) -> tuple[Array, Array]:
         mean = self.trials * self.probability
@@ -99,7 +89,7 @@ class Binomial(Count):
     def _recursion(self, backend: Backend, positive: Array) -> tuple[Array, Array, Array]:
         # Where the recursion has no start, the floor gives garbage that its caller discards.
         odds = self.probability / backend.xp.maximum(1.0 - self.probability * positive, 1e-5)
-        log_first = self.trials * _log_one_plus(backend, -self.probability * positive)
+        log_first = self.trials * log_one_plus(backend, -self.probability * positive)
         return -odds, (self.trials + 1.0) * odds, log_first
 
 
@@ -112,7 +102,7 @@ class _GammaMixedPoisson(Count):
 
     def _generating(self, backend: Backend, u: Array) -> Array:
         size = self._size()[:, None]
-        return backend.xp.exp(-size * _log_one_plus(backend, -self.mean[:, None] / size * u))
+        return exp_of_product(backend, -size, log_one_plus(backend, -self.mean[:, None] / size * u))
 
     def _moments(self, backend: Backend) -> tuple[Array, Array]:
         return self.mean, self.mean * (1.0 + self.mean / self._size())

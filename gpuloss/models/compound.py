@@ -43,7 +43,7 @@ class CompoundDistribution(LatticeDistribution):
     mass_beyond: Array = declare(FRACTION)
     _count: Count = declare(COUNT)
     _severity: Severity = declare(SEVERITY)
-    _lattice_mean: Array = declare(_MOMENT)
+    _capped_claim: Array = declare(_MOMENT)  # the discretised claim's mean, up to the grid's end
     _is_rough: bool = declare(Instance(bool, "true or false"))
 
     @property
@@ -86,7 +86,9 @@ class CompoundDistribution(LatticeDistribution):
     def _stop_loss(self, x: Array) -> Array:
         xp, end = self._backend.xp, self._end()
         # What the discretised law's mean has, and the lattice lacks, lies beyond it.
-        lacking = self._lattice_mean[:, None] - super()._mean()[:, None]
+        claim = self._capped_claim + self._severity._split_moment(self._backend, end, 1)[1][:, 0]
+        mean = _times(self._backend, self._count._moments(self._backend)[0], claim)
+        lacking = (mean - super()._mean())[:, None]
         excess = xp.maximum(lacking - end * self._beyond(), 0.0)
         negligible = (self._beyond() <= self.error[:, None]) & (
             excess <= 2.0 * self.error[:, None] * end
@@ -158,20 +160,22 @@ class Compound(Value):
             xp, step = backend.xp, rows.step
             tails = discretised(backend, rows.severity, discretisation, step, points)
             law, error = random_sum(backend, rows.count, tails, self.method, self.tolerance)
-            outside = rows.severity._split_moment(backend, float(points) * step[:, None], 1)[1]
-            claim = step * xp.sum(tails, axis=1) + outside[:, 0]
-            mean = _times(backend, rows.count._moments(backend)[0], claim)
-            return [law, error, xp.maximum(1.0 - xp.sum(law, axis=1), 0.0), mean]
+            beyond = xp.maximum(1.0 - xp.sum(law, axis=1), 0.0)
+            return [law, error, beyond, step * xp.sum(tails, axis=1)]
 
         settled = trusted(Compound, vars(self) | {"step": step})
         shapes = [(points,), (), (), ()]
-        law, error, beyond, mean = map_batch(
+        law, error, beyond, claim = map_batch(
             backend, task, [settled], shapes, BYTES_PER_POINT * points
         )
         check_accuracy(backend, error, self.tolerance)
         with backend.activate():
             fields = {"error": error, "_backend": backend, "probabilities": law}
-            fields |= {"_step": backend.asarray(step), "mass_beyond": beyond, "_lattice_mean": mean}
+            fields |= {
+                "_step": backend.asarray(step),
+                "mass_beyond": beyond,
+                "_capped_claim": claim,
+            }
         laws = {"_count": self.count, "_severity": self.severity, "_is_rough": is_rough}
         return trusted(CompoundDistribution, fields | laws)
 

@@ -11,7 +11,7 @@ from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import spread_rows
 
 METHOD = Choice(("fft", "panjer"))
-BYTES_PER_POINT = 256
+BYTES_PER_POINT = 160
 """The working memory of one row, with room for the FFT's padding."""
 
 

@@ -8,35 +8,47 @@ from typing import Any
 import numpy as np
 
 from gpuloss._version import __version__
-from gpuloss.domains import Choice, Instance
+from gpuloss.domains import Choice
 from gpuloss.files import read_text, write_atomically
+from gpuloss.laws import LAWS
 from gpuloss.models import MODELS
 from gpuloss.models.base import Model
-from gpuloss.values import build
+from gpuloss.values import V, Value, build
 from gpuloss_backends.errors import InputError, located
 
 _FORMAT = "gpuloss-model"
 _VERSION = 1
-_SHIPPED = Instance(tuple(MODELS.values()), "one of gpuloss's models")
 
 
-def to_keywords(model: Model) -> dict[str, Any]:
-    """Return a model's ``kind`` and constructor keywords, as plain numbers and lists."""
-    _SHIPPED.check("model", model)
-    kind = next(kind for kind, cls in MODELS.items() if isinstance(model, cls))
-    fields = {name: value for name, value in vars(model).items() if value is not None}
-    return {"kind": kind} | {
-        name: value.tolist() if isinstance(value, np.ndarray) else value
-        for name, value in fields.items()
-    }
+def to_keywords(value: Value, kinds: Mapping[str, type[Value]] = MODELS) -> dict[str, Any]:
+    """Return a value's ``kind`` and constructor keywords, as plain numbers, lists and tables."""
+    kind = next((kind for kind, cls in kinds.items() if isinstance(value, cls)), None)
+    if kind is None:
+        raise InputError(f"a {type(value).__name__} cannot be saved (allowed: {', '.join(kinds)})")
+
+    def plain(field: Any) -> Any:
+        if isinstance(field, tuple):
+            return [plain(part) for part in field]
+        if isinstance(field, Value):
+            return to_keywords(field, LAWS)
+        return field.tolist() if isinstance(field, np.ndarray) else field
+
+    return {"kind": kind} | {name: plain(f) for name, f in vars(value).items() if f is not None}
 
 
-def from_keywords(keywords: Mapping[str, Any]) -> Model:
-    """Return the model that ``kind`` and constructor keywords describe."""
-    fields = dict(keywords)
-    if "kind" not in fields:
-        raise InputError(f"the key 'kind' is missing (allowed: {', '.join(MODELS)})")
-    return build(MODELS[Choice(tuple(MODELS)).check("kind", fields.pop("kind"))], fields)
+def from_keywords(keywords: Mapping[str, Any], kinds: Mapping[str, type[V]]) -> V:
+    """Return what ``kind`` and constructor keywords describe; a table among them is a law."""
+    if "kind" not in keywords:
+        raise InputError(f"the key 'kind' is missing (allowed: {', '.join(kinds)})")
+
+    def with_laws(place: str, field: Any) -> Any:
+        if isinstance(field, list) and any(isinstance(part, dict) for part in field):
+            return [with_laws(f"{place}[{i}]", part) for i, part in enumerate(field)]
+        with located(place):
+            return from_keywords(field, LAWS) if isinstance(field, dict) else field
+
+    kind = kinds[Choice(tuple(kinds)).check("kind", keywords["kind"])]
+    return build(kind, {name: with_laws(name, f) for name, f in keywords.items() if name != "kind"})
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
@@ -83,4 +95,4 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             f"reads version {_VERSION}; upgrade gpuloss"
         )
     with located(path):
-        return from_keywords(document["model"])
+        return from_keywords(document["model"], MODELS)

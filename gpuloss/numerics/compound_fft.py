@@ -5,6 +5,7 @@ Damping point k by ``exp(-tilt * k / points)`` shrinks what wraps around by ``ex
 magnifies rounding by as much. Rows for which no tilt serves are done again with padding.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -16,6 +17,7 @@ from gpuloss_backends.chunking import merge_rows
 
 _EPSILON = 2.0**-52
 _PADDINGS = (1, 2, 4)
+_LARGEST_KEPT_PLAN = 2**16
 
 Generating: TypeAlias = Callable[[np.ndarray | None, Array], Array]
 """``f(rows, u)``: E[(1 + u)**N] for some host row numbers, or for all rows with None."""
@@ -30,9 +32,9 @@ def compound_by_fft(
     """
     xp, (count, points) = backend.xp, tails.shape
     # The chance that the sum is 0, and that every claim is on the lattice.
-    known = generating(None, -xp.stack([tails[:, 0], tails[:, -1]], axis=1))
+    known = generating(None, -xp.concat([tails[:, :1], tails[:, -1:]], axis=1))
     noise = _EPSILON * math.sqrt(points) * (float(xp.max(known[:, 0])) + 0.02)
-    safe_tilt = max(2.0, math.log(10 * tolerance / noise))
+    safe_tilt = max(2.0, math.floor(2 * math.log(10 * tolerance / noise)) / 2)
     rows, subset = np.arange(count), None
     laws, errors = [], []
     for padding in _PADDINGS:
@@ -40,7 +42,7 @@ def compound_by_fft(
         law, error = _transform(backend, generating, subset, tails, known, padding, tilt)
         laws.append((rows, law))
         errors.append((rows, error))
-        failing = np.flatnonzero(to_numpy(error) > tolerance)
+        (failing,) = (to_numpy(error) > tolerance).nonzero()
         if not failing.size:
             break
         subset = rows = rows[failing]
@@ -58,26 +60,35 @@ def _transform(
     tilt: float,
 ) -> tuple[Array, Array]:
     xp, points = backend.xp, tails.shape[1]
-    length, decay = _fast_length(padding * points), tilt / points
-    damping = xp.exp(backend.arange(0, points) * -decay)
+    plan = _plan if points * padding <= _LARGEST_KEPT_PLAN else _plan.__wrapped__
+    length, damping, undamping, z_less_one = plan(backend, points, padding, tilt)
     # The claim's transform less 1, from its tails: z - 1 is exact where the transform is near 1.
-    half_turn = xp.tan(backend.arange(0, length // 2 + 1) * (math.pi / length))
-    sine = (2.0 * math.exp(-decay)) * half_turn / (1.0 + half_turn * half_turn)
-    z_less_one = (math.expm1(-decay) - sine * half_turn) - 1j * sine
     outside = tails[:, -1:]
     offset = xp.fft.rfft((tails - outside) * damping, n=length, axis=1)
     offset *= z_less_one
     offset -= outside
     spectrum = generating(rows, offset)
-    signed = xp.fft.irfft(spectrum, n=length, axis=1)[:, :points] * (1.0 / damping)
+    signed = xp.fft.irfft(spectrum, n=length, axis=1)[:, :points] * undamping
     signed[:, 0] = known[:, 0]
     # Raising noise below zero brings it nearer the truth; the amount raised shows its size.
     law = xp.maximum(signed, 0.0)
     total = xp.sum(law, axis=1)
     raised = total - xp.sum(signed, axis=1)
-    wrapped = math.exp(-decay * length) * xp.abs(known[:, 1] - total)
+    wrapped = math.exp(-tilt * length / points) * xp.abs(known[:, 1] - total)
     rounding = _EPSILON * (math.sqrt(points) + math.exp(tilt) / tilt * xp.real(spectrum[:, 0]))
     return law, 1.5 * wrapped + 2.0 * raised + 2.0 * rounding
+
+
+@functools.lru_cache(maxsize=8)
+def _plan(
+    backend: Backend, points: int, padding: int, tilt: float
+) -> tuple[int, Array, Array, Array]:
+    """Return the transform's length, the damping and its inverse, and z - 1 at each frequency."""
+    xp, length, decay = backend.xp, _fast_length(padding * points), tilt / points
+    damping = xp.exp(backend.arange(0, points) * -decay)
+    half_turn = xp.tan(backend.arange(0, length // 2 + 1) * (math.pi / length))
+    sine = (2.0 * math.exp(-decay)) * half_turn / (1.0 + half_turn * half_turn)
+    return length, damping, 1.0 / damping, (math.expm1(-decay) - sine * half_turn) - 1j * sine
 
 
 def _fast_length(least: int) -> int:

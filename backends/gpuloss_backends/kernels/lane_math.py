@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import types
+from numba import types
 from numba.extending import intrinsic
 
 from gpuloss_backends.kernels.lanes import LANES, VECTOR, WIDTH, fused, repeated

@@ -139,17 +139,6 @@ def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def any_at_most(typing: Any, a: Any, b: Any) -> Any:
-    """Return whether ``a <= b`` in some lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        mask = builder.bitcast(builder.fcmp_ordered("<=", *arguments), ir.IntType(WIDTH))
-        return builder.icmp_unsigned("!=", mask, mask.type(0))
-
-    return types.boolean(LANES, LANES), generate
-
-
-@intrinsic
 def total(typing: Any, value: Any) -> Any:
     """Return the sum of the lanes."""
 

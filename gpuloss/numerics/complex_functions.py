@@ -1,0 +1,30 @@
+"""Functions of real or complex arrays, built from real ones where the library's fall short."""
+
+from gpuloss_backends.backend import Array, Backend
+
+
+def log_one_plus(backend: Backend, u: Array) -> Array:
+    """Return log(1 + u). The complex `log1p` of NumPy and of CuPy loses small arguments."""
+    xp = backend.xp
+    is_real = u.dtype == xp.float64
+    x, y = (u, xp.zeros_like(u)) if is_real else (xp.real(u), xp.imag(u))
+    square = (1.0 + x) ** 2 + y * y
+    near_one = xp.log1p(xp.maximum(x * (2.0 + x) + y * y, -0.75))
+    size = 0.5 * xp.where(square > 0.5, near_one, xp.log(square + 1e-300))
+    return size if is_real else size + 1j * xp.atan2(y, 1.0 + x)
+
+
+def exp_of_product(backend: Backend, factor: Array, z: Array) -> Array:
+    """Return exp(factor * z) for a real factor. NumPy's complex `exp` is not vectorised."""
+    xp = backend.xp
+    if z.dtype == xp.float64:
+        return xp.exp(factor * z)
+    # With t = tan(y / 2), exp(iy) is (1 + it)**2 / (1 + t**2). The floor keeps subnormals away.
+    t = xp.tan((0.5 * factor) * xp.imag(z))
+    size = xp.exp(xp.maximum(factor * xp.real(z), -300.0))
+    size /= 1.0 + t * t
+    result = t * 1j
+    result += 1.0
+    result *= result
+    result *= size
+    return result
