@@ -13,9 +13,10 @@ from gpuloss.laws.from_scipy import SEVERITY
 from gpuloss.laws.intensity import INTENSITY, Intensity
 from gpuloss.laws.severity import SCALE, Severity
 from gpuloss.models.base import checked_times
+from gpuloss.models.estimates import Estimate
 from gpuloss.models.random_sum import METHOD
 from gpuloss.models.recovery_law import MAX_CELLS, Solver
-from gpuloss.models.simulation import Estimate, Run, Simulation, Sums
+from gpuloss.models.simulation import Run, Simulation, Sums
 from gpuloss.numerics.discretisation import DISCRETISATION
 from gpuloss.numerics.panels import running_integral
 from gpuloss.values import Value, declare, trusted

@@ -4,22 +4,19 @@ Takada, Sumita and Takahashi (2008), "Dynamic analysis of loss distributions for
 collateralized debt obligations".
 """
 
-import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from gpuloss.distribution import LatticeDistribution, lattice
-from gpuloss.domains import FRACTION, Whole, refusal
-from gpuloss.models.base import Model
+from gpuloss.domains import Whole, refusal
+from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.numerics import level_chain
 from gpuloss.values import declare, map_parameters
-from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.selector import current_backend
 
-MAX_NAMES = 10_000
 MAX_REGIMES = 101
 
 
@@ -38,11 +35,15 @@ class RegimesAndDefaults:
     error: Array
 
 
-class RegimeModel(Model):
+class RegimeModel(Pool):
     """The part that all Markov-modulated models share; each supplies its chain."""
 
     names: int = declare(Whole(1, MAX_NAMES))
-    recovery: Array = declare(FRACTION, default=0.4)
+
+    @property
+    def size(self) -> int:
+        """The number of names in the whole pool."""
+        return self.names
 
     @property
     @abstractmethod
@@ -52,36 +53,6 @@ class RegimeModel(Model):
     @abstractmethod
     def _chain(self, backend: Backend) -> level_chain.LevelChain:
         """Return the generator, intensities and initial law of a flat value."""
-
-    def defaults(self, times: Any) -> LatticeDistribution:
-        """Return the distribution of the number of defaults.
-
-        Parameters
-        ----------
-        times : float or array_like
-            Years from now, in any order and shape.
-
-        Returns
-        -------
-        LatticeDistribution
-            Of shape ``batch + times``, on 0, 1, ..., `names`.
-        """
-        return self._scaled_counts(times, 1.0)
-
-    def loss(self, times: Any) -> LatticeDistribution:
-        """Return the distribution of the loss, as a fraction of the pool's notional.
-
-        Parameters
-        ----------
-        times : float or array_like
-            Years from now, in any order and shape.
-
-        Returns
-        -------
-        LatticeDistribution
-            Of shape ``batch + times``, on the multiples of ``(1 - recovery) / names``.
-        """
-        return self._scaled_counts(times, (1.0 - self.recovery) / self.names)
 
     def regimes_and_defaults(self, times: Any) -> RegimesAndDefaults:
         """Return the joint law of the regime and the number of defaults.
@@ -96,7 +67,17 @@ class RegimeModel(Model):
         RegimesAndDefaults
             Its ``probabilities`` have the shape ``batch + times + (regimes, names + 1)``.
         """
-        return RegimesAndDefaults(*self._full_law(current_backend(), times, joint=True))
+        backend, levels = current_backend(), self.names + 1
+
+        def law(backend: Backend, rows: Self, times: np.ndarray) -> tuple[Array, Array]:
+            probabilities, error = rows._law(backend, times, self.names, levels, joint=True)
+            return backend.xp.matrix_transpose(probabilities), error
+
+        def row_bytes(times: int) -> int:
+            return level_chain.row_bytes(backend, self.regimes, levels, times, joint=True)
+
+        shape = self.regimes, levels
+        return RegimesAndDefaults(*self._over_times(backend, law, times, shape, row_bytes))
 
     def by_starting_regime(self) -> Self:
         """Return the model conditional on each starting regime.
@@ -124,27 +105,6 @@ class RegimeModel(Model):
             allowed = f"{self.regimes}, one for each regime"
             raise refusal(f"the length of {name}", vector.shape[-1], allowed)
 
-    def _scaled_counts(self, times: Any, step: Any) -> LatticeDistribution:
-        backend = current_backend()
-        probabilities, error = self._full_law(backend, times, joint=False)
-        if np.ndim(step):
-            step = np.reshape(step, step.shape + (1,) * (error.ndim - len(self.batch_shape)))
-        with backend.activate():
-            return lattice(backend, probabilities, backend.asarray(step), error)
-
-    def _full_law(self, backend: Backend, times: Any, joint: bool) -> tuple[Array, Array]:
-        levels = self.names + 1
-
-        def law(backend: Backend, rows: Self, times: np.ndarray) -> tuple[Array, Array]:
-            probabilities, error = rows._law(backend, times, self.names, levels, joint)
-            return backend.xp.matrix_transpose(probabilities), error
-
-        def row_bytes(times: int) -> int:
-            return level_chain.row_bytes(backend, self.regimes, levels, times, joint)
-
-        shape = (self.regimes, levels) if joint else (levels,)
-        return self._over_times(backend, law, times, shape, row_bytes)
-
     def _law(
         self, backend: Backend, times: np.ndarray, names: int, levels: int, joint: bool = False
     ) -> tuple[Array, Array]:
@@ -153,26 +113,12 @@ class RegimeModel(Model):
             backend, chain, names, levels, times, self.tolerance, joint
         )
 
-    def _levels_up_to(self, cap: float, recovery: float) -> int:
-        """Return how many counts to tell apart: all that reach `cap` may be lumped together."""
-        if cap >= 1.0 - recovery:
-            return self.names + 1
-        return min(self.names, math.ceil(cap * self.names / (1.0 - recovery))) + 1
-
-    def _row_bytes(self, backend: Backend, times: int, cap: float) -> int:
-        levels = self._levels_up_to(cap, self._highest_recovery())
-        return level_chain.row_bytes(backend, self.regimes, levels, times, joint=False)
-
-    def _highest_recovery(self) -> float:
-        if isinstance(self.recovery, float):
-            return self.recovery
-        recoveries = to_numpy(self.recovery)
-        return recoveries.item() if recoveries.size == 1 else float(recoveries.max(initial=0.0))
-
-    def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> LatticeDistribution:
-        levels = self._levels_up_to(cap, self._highest_recovery())
+    def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
         law, error = self._law(backend, times, self.names, levels)
-        return lattice(backend, law[..., 0], (1.0 - self.recovery[:, None]) / self.names, error)
+        return law[..., 0], error
+
+    def _count_bytes(self, backend: Backend, times: int, levels: int) -> int:
+        return level_chain.row_bytes(backend, self.regimes, levels, times, joint=False)
 
     def _pool_means(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array, Array]:
         # The names are alike, so the pool's means are those of one name.

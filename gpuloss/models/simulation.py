@@ -4,50 +4,32 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch
-from gpuloss.domains import SEED, Instance, Real, Whole
+from gpuloss.domains import SEED, Instance, Real
 from gpuloss.laws.from_scipy import SEVERITY
 from gpuloss.laws.intensity import EVENT_RATE, INTENSITY, Constant, Intensity
 from gpuloss.laws.severity import Severity
 from gpuloss.models.base import checked_times
+from gpuloss.models.estimates import PATHS, Estimate, estimate, mean_and_std
 from gpuloss.numerics import thinning
 from gpuloss.values import Value, common_batch, declare
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.chunking import map_chunks, spread_rows
+from gpuloss_backends.chunking import spread_rows
 from gpuloss_backends.selector import current_backend
 
 _FLAG = Instance((bool, np.bool_), "True or False")
 _BYTES_PER_SLOT = 128
 # More candidates than this at a time leave a CPU's cache.
 _CPU_SLOTS = 2**17
-# Paths are dealt to at most this many strands, which threads share and the progress bar counts.
-_STRANDS = 64
 
 Sums: TypeAlias = Callable[[Array], Array]
 """Gives each path's marks, discounted at a rate, summed by each time: (rows, times, paths)."""
 Outcomes: TypeAlias = Callable[..., Sequence[Array]]
 """``f(backend, sums, *flat_values)`` gives what is to be averaged, each (rows, times, paths)."""
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """A Monte Carlo estimate; each field is a backend array of shape ``batch + times``.
-
-    Attributes
-    ----------
-    mean, std : array
-        Of the simulated values.
-    standard_error : array
-        Of `mean`. It means nothing where the law has no variance.
-    """
-
-    mean: Array
-    std: Array
-    standard_error: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,23 +55,12 @@ class Simulation(Estimate):
     paths: Paths | None = field(repr=False)
 
 
-class _Moments(NamedTuple):
-    mean: Array
-    squares: Array  # about the mean
-    paths: int
-
-    def merged(self, other: "_Moments") -> "_Moments":
-        paths, shift = self.paths + other.paths, other.mean - self.mean
-        squares = self.squares + other.squares + shift * shift * (self.paths * other.paths / paths)
-        return _Moments(self.mean + shift * (other.paths / paths), squares, paths)
-
-
 class Run(Value):
     """The arguments that every simulation shares."""
 
     intensity: Intensity = declare(INTENSITY)
     marks: Severity = declare(SEVERITY)
-    paths: int = declare(Whole(2, 10**13))
+    paths: int = declare(PATHS)
     seed: int = declare(SEED)
     bound: Array = declare(replace(EVENT_RATE, high=1e12), default=None)
     shared: bool = declare(_FLAG)
@@ -113,8 +84,7 @@ class Run(Value):
         def task(backend: Backend, run: Run, *flat: Value) -> list[Array]:
             process = run._process(backend, horizon, chunk_rows(run, *flat))
             found = run._average(backend, process, distinct, outcomes, count, flat)
-            std = backend.xp.sqrt(found.squares / (self.paths - 1))
-            parts = (part[:, i, :] for i in range(count) for part in (found.mean, std))
+            parts = (part[:, i, :] for i in range(count) for part in found)
             ordered = (backend.xp.take(part, backend.indices(places), axis=1) for part in parts)
             return [backend.xp.reshape(part, (process.rows, *dates.shape)) for part in ordered]
 
@@ -122,10 +92,9 @@ class Run(Value):
         results = map_batch(backend, task, [run, *values], [dates.shape] * 2 * count, row_bytes)
         with backend.activate():
             pairs = zip(results[::2], results[1::2], strict=True)
-            found = [Estimate(mean, std, std / math.sqrt(self.paths)) for mean, std in pairs]
-            return found, run._paths(
-                backend, horizon, values, row_bytes
-            ) if self.keep_paths else None
+            found = [estimate(mean, std, self.paths) for mean, std in pairs]
+            kept = run._paths(backend, horizon, values, row_bytes) if self.keep_paths else None
+        return found, kept
 
     def _process(self, backend: Backend, horizon: float, rows: int) -> thinning.Process:
         intensity, own = self.intensity, self.bound is None
@@ -161,31 +130,18 @@ class Run(Value):
         outcomes: Outcomes,
         count: int,
         flat: Sequence[Value],
-    ) -> _Moments:
-        xp = backend.xp
+    ) -> tuple[Array, Array]:
         starts, slots = self._blocks(backend, process, times.size)
-        strands = [starts[first::_STRANDS] for first in range(min(_STRANDS, len(starts)))]
 
-        def of_block(start: int) -> _Moments:
-            paths = range(start, min(start + starts.step, self.paths))
+        def of_block(paths: range) -> Array:
             sums = functools.partial(
                 thinning.discounted_sums, backend, process, paths, slots, times
             )
             found = [spread_rows(backend, a, process.rows) for a in outcomes(backend, sums, *flat)]
-            stacked = xp.stack(found, axis=1)
-            mean = xp.sum(stacked, axis=3) / len(paths)
-            stacked -= mean[..., None]
-            return _Moments(mean, xp.sum(stacked * stacked, axis=3), len(paths))
+            return backend.xp.stack(found, axis=1)
 
-        def task(_: Backend, chunk: slice) -> list[Array]:
-            merged = [functools.reduce(_Moments.merged, map(of_block, s)) for s in strands[chunk]]
-            return [xp.stack([m.mean for m in merged]), xp.stack([m.squares for m in merged])]
-
-        shapes = [(process.rows, count, times.size)] * 2
-        means, squares = map_chunks(backend, task, len(strands), shapes, slots * _BYTES_PER_SLOT)
-        sizes = ((len(s) - 1) * starts.step + min(starts.step, self.paths - s[-1]) for s in strands)
-        parts = (_Moments(means[i, ...], squares[i, ...], size) for i, size in enumerate(sizes))
-        return functools.reduce(_Moments.merged, parts)
+        shape = process.rows, count, times.size
+        return mean_and_std(backend, of_block, starts, shape, slots * _BYTES_PER_SLOT)
 
     def _paths(
         self, backend: Backend, horizon: float, values: Sequence[Value], row_bytes: int
