@@ -28,7 +28,7 @@ from gpuloss.models.compound import CompoundDistribution, compound
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.simulation import MarkedPoisson
 from gpuloss.models.storage import load_model, save_model
-from gpuloss.pricing.instruments import Index, Tranche
+from gpuloss.pricing.instruments import Basket, Index, Tranche
 from gpuloss.pricing.prices import Prices, price
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import AccuracyError, AccuracyWarning, BackendError, InputError
@@ -38,6 +38,7 @@ __all__ = [
     "AccuracyError",
     "AccuracyWarning",
     "BackendError",
+    "Basket",
     "Binomial",
     "BoundedDistribution",
     "CompoundDistribution",

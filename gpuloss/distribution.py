@@ -12,7 +12,7 @@ from gpuloss.domains import FRACTION, Instance, Real
 from gpuloss.lookup import look_up, sums_before, sums_from
 from gpuloss.values import Value, declare, trusted
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
-from gpuloss_backends.errors import AccuracyError, warn
+from gpuloss_backends.errors import AccuracyError, MarkedWarning, warn
 
 _ANY_NUMBER = Real(-math.inf, math.inf)
 _BELOW_ONE = Real(0.0, 1.0, open_high=True)
@@ -28,7 +28,8 @@ def check_accuracy(backend: Backend, error: Array, tolerance: float) -> float:
     if worst > tolerance:
         warn(
             f"the estimated error is {worst:.1e}, above tolerance = {tolerance:g}; "
-            "pass a larger tolerance, or see the result's `error` for the rows concerned"
+            "pass a larger tolerance, or see the result's `error` for the rows concerned",
+            MarkedWarning,
         )
     return worst
 

@@ -99,7 +99,7 @@ def test_a_tranche_that_is_lost_at_once_has_an_upfront_and_a_warning():
         (lambda: gl.Tranche(0, 0.03, running=300), "running = 300"),
         (lambda: gl.price(MODEL, gl.Tranche(3, 6), maturity=5), "3% is 0.03"),
         (lambda: gl.price(MODEL, [], maturity=5), "number of tranches = 0"),
-        (lambda: gl.price(MODEL, [(0, 0.03)], maturity=5), "a Tranche or an Index"),
+        (lambda: gl.price(MODEL, [(0, 0.03)], maturity=5), "a Tranche, a Basket or an Index"),
         (lambda: gl.price("model", gl.Index(), maturity=5), "a gpuloss model"),
         (lambda: gl.price(MODEL, gl.Index()), "maturity is missing"),
         (lambda: gl.price(MODEL, gl.Index(), maturity=0), "maturity = 0"),

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -129,10 +129,12 @@ class _Run:
 
     def finish(self, threads: int) -> None:
         """Work through the batch on the calling thread and ``threads - 1`` others."""
-        helpers = [_pool(threads - 1, os.getpid()).submit(self._work) for _ in range(threads - 1)]
+        pool = _pool(threads - 1, os.getpid()) if threads > 1 else None
+        with report_progress(None):
+            contexts = [copy_context() for _ in range(threads)]
+        helpers = [pool.submit(context.run, self._work) for context in contexts[1:] if pool]
         try:
-            with report_progress(None):
-                self._work()
+            contexts[0].run(self._work)
         finally:
             # A helper that is still queued behind another caller's batch has nothing left to do.
             for helper in helpers:

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -22,6 +23,24 @@ class AccuracyError(ArithmeticError):
 
 class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked; the message says what to change."""
+
+
+class MarkedWarning(AccuracyWarning):
+    """An `AccuracyWarning` about rows of a batch that the result itself marks."""
+
+
+_collected: ContextVar[list[Warning] | None] = ContextVar("gpuloss_warnings", default=None)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[Warning]]:
+    """Gather our accuracy warnings instead of issuing them; unlike Python's, safe with threads."""
+    found: list[Warning] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
@@ -43,6 +62,9 @@ def located(place: object) -> Iterator[None]:
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the first caller outside gpuloss."""
+    if (found := _collected.get()) is not None and issubclass(category, AccuracyWarning):
+        found.append(category(message))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("gpuloss"):

@@ -20,7 +20,7 @@ from gpuloss.pricing.instruments import listed
 from gpuloss.pricing.prices import price
 from gpuloss.values import Value, build, common_batch, declare, with_parameters
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
-from gpuloss_backends.errors import InputError, warn
+from gpuloss_backends.errors import InputError, MarkedWarning, warn
 from gpuloss_backends.selector import current_backend
 
 _QUOTE = Instance(Quote, "a Quote, such as Quote(Tranche(0.03, 0.06), spread=0.001775)")
@@ -39,10 +39,11 @@ def calibrate(
     quotes: Quote | Iterable[Quote],
     *,
     free: str | Iterable[str],
-    maturity: float | None = None,
+    maturity: Any = None,
     rate: Any = 0.0,
     frequency: int = 4,
     convention: str = "mid-period",
+    valuation: Any = None,
     errors: str = "relative",
     starts: int = 1,
     seed: int = 0,
@@ -61,7 +62,7 @@ def calibrate(
     free : sequence of str
         Whole parameters (``"alpha"``, ``"generator"``) or entries (``"generator[0, 1]"``).
         Each stays within its domain. In a whole generator, rates of zero stay zero.
-    maturity, rate, frequency, convention
+    maturity, rate, frequency, convention, valuation
         As in `price`.
     errors : {"relative", "absolute"}, default "relative"
         Whether each residual is divided by its quote before it is squared.
@@ -83,7 +84,9 @@ def calibrate(
     """
     quotes = listed("quotes", quotes, _QUOTE)
     instruments = [quote.instrument for quote in quotes]
-    book = Book(model, instruments, maturity, frequency, convention)
+    terms: dict[str, Any] = {"maturity": maturity, "frequency": frequency}
+    terms |= {"convention": convention, "valuation": valuation}
+    book = Book(model, instruments, **terms)
     relative = _ERRORS.check("errors", errors) == "relative"
     entries = FreeParameters("free", model, free)
     problem = Problem(book, entries, relative, _COUNT.check("max_iterations", max_iterations))
@@ -107,12 +110,11 @@ def calibrate(
         residuals, cost, status, iterations, rank, *fitted = _best(backend, results)
         arrays = dict(zip(entries.shapes, map(to_numpy, fitted), strict=True))
         best = with_parameters(model, arrays, build)
-        terms = {"maturity": maturity, "frequency": frequency, "convention": convention}
         fit = Fit(
             model=best,
             parameters={path: a if a.ndim else float(a) for path, a in arrays.items()},
             quotes=quotes,
-            prices=price(best, instruments, rate=curve, **terms),  # type: ignore[arg-type]
+            prices=price(best, instruments, rate=curve, **terms),
             residuals=residuals,
             cost=cost,
             converged=status <= float(Status.MINIMUM),
@@ -124,7 +126,7 @@ def calibrate(
             _freedom=entries.freedom,
         )
         if not bool(xp.all(fit.converged)):
-            warn(fit.message)
+            warn(fit.message, MarkedWarning)
     return fit
 
 

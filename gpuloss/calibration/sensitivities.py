@@ -46,10 +46,11 @@ def sensitivities(
     tranches: Instrument | Iterable[Instrument],
     *,
     parameters: str | Iterable[str] | None = None,
-    maturity: float | None = None,
+    maturity: Any = None,
     rate: Any = 0.0,
     frequency: int = 4,
     convention: str = "mid-period",
+    valuation: Any = None,
 ) -> Sensitivities:
     """Differentiate prices with respect to a model's parameters, for every parameter set.
 
@@ -59,7 +60,7 @@ def sensitivities(
 
     Parameters
     ----------
-    model, tranches, maturity, rate, frequency, convention
+    model, tranches, maturity, rate, frequency, convention, valuation
         As in `price`.
     parameters : sequence of str, optional
         Named as the ``free`` of `calibrate`. By default, all. A generator's diagonal follows its
@@ -69,7 +70,7 @@ def sensitivities(
     -------
     Sensitivities
     """
-    book = Book(model, tranches, maturity, frequency, convention)
+    book = Book(model, tranches, maturity, frequency, convention, valuation)
     if parameters is None:
         parameters = [path for path, _, _ in named_parameters(model)]
     free = FreeParameters("parameters", model, parameters)

@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuloss.distribution import lattice
 from gpuloss.domains import Instance, refusal
 from gpuloss.laws.discount import Discounting
 from gpuloss.models.base import MAX_TIMES, Model
-from gpuloss.pricing.instruments import INSTRUMENT, MATURITY, Tranche, listed
-from gpuloss.pricing.legs import CONVENTION, FREQUENCY, legs, payment_dates
+from gpuloss.models.pool import Pool
+from gpuloss.pricing.instruments import INSTRUMENT, Basket, Tranche, listed
+from gpuloss.pricing.legs import CONVENTION, legs
+from gpuloss.pricing.schedule import MATURITY, Schedule, schedule
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.errors import InputError
+from gpuloss_backends.chunking import spread_rows
+from gpuloss_backends.errors import InputError, located
 
 MODEL = Instance(Model, "a gpuloss model")
 
@@ -27,52 +31,80 @@ class Valuation(NamedTuple):
     error: Array
 
 
+class _Curves(NamedTuple):
+    """Expected payouts and lost notionals, (rows, instruments, dates), and their error."""
+
+    loss: Array
+    written_down: Array
+    error: Array
+
+
 class Book:
     """A validated list of instruments on one model.
 
     Attributes
     ----------
     instruments : tuple of Instrument
-    maturities : list of float
+    schedules : list of Schedule
         That of each instrument.
     dates : numpy.ndarray
-        Every date on which any of them pays.
+        Every date on which a period of any of them ends.
     """
 
     def __init__(
-        self, model: Model, instruments: Any, maturity: Any, frequency: Any, convention: Any
+        self,
+        model: Model,
+        instruments: Any,
+        maturity: Any = None,
+        frequency: Any = 4,
+        convention: Any = "mid-period",
+        valuation: Any = None,
     ) -> None:
         MODEL.check("model", model)
         self.instruments = listed("tranches", instruments, INSTRUMENT)
         self._convention = CONVENTION.check("convention", convention)
-        frequency = FREQUENCY.check("frequency", frequency)
         default = None if maturity is None else MATURITY.check("maturity", maturity)
-        self.maturities: list[float] = []
-        for position, instrument in enumerate(self.instruments):
-            if (own := instrument.maturity or default) is None:
-                raise InputError(
-                    f"maturity is missing, and tranches[{position}] has none of its own"
-                )
-            self.maturities.append(own)
-        self._schedules = {m: payment_dates(m, frequency) for m in dict.fromkeys(self.maturities)}
-        schedules = list(self._schedules.values())
-        self.dates = np.unique(np.concatenate(schedules)) if schedules[1:] else schedules[0]
+        maturities = [instrument.maturity or default for instrument in self.instruments]
+        if None in maturities:
+            position = maturities.index(None)
+            raise InputError(f"maturity is missing, and tranches[{position}] has none of its own")
+        distinct = {m: schedule(m, frequency, valuation) for m in dict.fromkeys(maturities)}
+        self.schedules: list[Schedule] = [distinct[own] for own in maturities]
+        self._distinct = list(distinct.values())
+        ends = [periods.ends for periods in self._distinct]
+        self.dates = np.unique(np.concatenate(ends)) if ends[1:] else ends[0]
         if self.dates.size > MAX_TIMES:
             raise refusal("the number of payment dates", self.dates.size, f"at most {MAX_TIMES:,}")
         self._tranches = [i for i in self.instruments if isinstance(i, Tranche)]
+        self._baskets = [i for i in self.instruments if isinstance(i, Basket)]
         self._cap = max((tranche.detach for tranche in self._tranches), default=0.0)
+        self._last_default = max((basket._last() for basket in self._baskets), default=0)
+        self._check_reach(model)
+
+    def _check_reach(self, model: Model) -> None:
         if model._loss_is_fraction and self._cap > 1:
             position = [getattr(i, "detach", 0) for i in self.instruments].index(self._cap)
-            raise refusal(
-                f"tranches[{position}].detach",
-                self._cap,
-                "at most 1, a fraction of the pool (3% is 0.03)",
-            )
+            allowed = "at most 1, a fraction of the pool (3% is 0.03)"
+            raise refusal(f"tranches[{position}].detach", self._cap, allowed)
+        if not self._baskets:
+            return
+        if not isinstance(model, Pool):
+            raise InputError(f"{type(model).__name__} has no pool of names, so it prices no basket")
+        if self._last_default > model.size:
+            allowed = f"at most {model.size}, the number of names"
+            raise refusal("a basket's last default", self._last_default, allowed)
+
+    def maturities(self) -> np.ndarray:
+        """Return each instrument's maturity in years, which is one of `dates`."""
+        return np.array([periods.ends[-1] for periods in self.schedules])
 
     def row_bytes(self, backend: Backend, model: Model) -> int:
         """Return the working memory of `value` for one row."""
-        curves = 8 * 4 * len(self.instruments) * self.dates.size
-        return curves + model._row_bytes(backend, self.dates.size, self._cap)
+        times = self.dates.size
+        total = 8 * 4 * len(self.instruments) * times + model._row_bytes(backend, times, self._cap)
+        if self._baskets and isinstance(model, Pool):
+            total += model._count_bytes(backend, times, self._last_default + 1)
+        return total
 
     def value(self, backend: Backend, model: Model, discounting: Discounting) -> Valuation:
         """Price the instruments under the rows of a flat model."""
@@ -85,36 +117,60 @@ class Book:
         upfront = protection - running * annuity
         return Valuation(spread, upfront, protection, annuity, loss, xp.max(error, axis=1))
 
-    def _expected_curves(self, backend: Backend, model: Model) -> tuple[Array, Array, Array]:
-        xp, count = backend.xp, len(self._tranches)
-        if count:
-            law = model._capped_loss(backend, self.dates, self._cap)
-            attach = backend.asarray([tranche.attach for tranche in self._tranches])
-            detach = backend.asarray([tranche.detach for tranche in self._tranches])
-            layers = law._layer_losses(attach, detach)
-            if count == len(self.instruments):
-                return layers, layers, law.error
-        *pool, error = model._pool_means(backend, self.dates)
-        curves = [curve[:, None, :] for curve in xp.broadcast_arrays(*pool)]
-        if count:
-            curves = [xp.concat([layers, curve], axis=1) for curve in curves]
-            error = xp.maximum(error, law.error)
-        tranche_rows = iter(range(count))
-        order = [next(tranche_rows) if isinstance(i, Tranche) else count for i in self.instruments]
-        loss, written_down = (_pick(backend, curve, order, axis=1) for curve in curves)
-        return loss, written_down, error
+    def _expected_curves(self, backend: Backend, model: Model) -> _Curves:
+        if len(self._tranches) == len(self.instruments):
+            return self._of_tranches(backend, model)
+        kinds = [
+            0 if isinstance(i, Tranche) else 1 if isinstance(i, Basket) else 2
+            for i in self.instruments
+        ]
+        routes = self._of_tranches, self._of_baskets, self._of_index
+        parts = [routes[kind](backend, model) for kind in sorted(set(kinds))]
+        rows = max(array.shape[0] for part in parts for array in part)
+        loss, written_down, error = (
+            backend.xp.concat([spread_rows(backend, array, rows) for array in field], axis=1)
+            for field in zip(*parts, strict=True)
+        )
+        order = np.argsort(np.argsort(kinds, kind="stable"))
+        return _Curves(
+            _pick(backend, loss, order, 1), _pick(backend, written_down, order, 1), error
+        )
+
+    def _of_tranches(self, backend: Backend, model: Model) -> _Curves:
+        law = model._capped_loss(backend, self.dates, self._cap)
+        attach = backend.asarray([tranche.attach for tranche in self._tranches])
+        detach = backend.asarray([tranche.detach for tranche in self._tranches])
+        layers = law._layer_losses(attach, detach)
+        return _Curves(layers, layers, law.error)
+
+    def _of_baskets(self, backend: Backend, model: Any) -> _Curves:
+        """A basket is a tranche of the number of defaults."""
+        counts, error = model._count_law(backend, self.dates, self._last_default + 1)
+        before = backend.asarray([basket.first - 1 for basket in self._baskets])
+        last = backend.asarray([basket._last() for basket in self._baskets])
+        hit = lattice(backend, counts, backend.full((1, 1), 1.0), error)._layer_losses(before, last)
+        recovery = backend.asarray([[basket.recovery or 0.0 for basket in self._baskets]])
+        if any(floating := [basket.recovery is None for basket in self._baskets]):
+            with located("a basket with no recovery of its own"):
+                recovery = recovery + model._common_recovery()[:, None] * backend.asarray(floating)
+        return _Curves((1.0 - recovery[:, :, None]) * hit, hit, error)
+
+    def _of_index(self, backend: Backend, model: Model) -> _Curves:
+        *means, error = model._pool_means(backend, self.dates)
+        each = backend.full((len(self.instruments) - len(self._tranches + self._baskets), 1), 1.0)
+        return _Curves(each * means[0][:, None, :], each * means[1][:, None, :], error)
 
     def _legs(
         self, backend: Backend, discounting: Discounting, *curves: Array
     ) -> tuple[Array, Array]:
-        if len(self._schedules) == 1:
-            return legs(backend, self.dates, discounting, self._convention, *curves)
+        if len(self._distinct) == 1:
+            return legs(backend, self._distinct[0], discounting, self._convention, *curves)
         parts, order = [], []
-        for maturity, dates in self._schedules.items():
-            members = [i for i, own in enumerate(self.maturities) if own == maturity]
-            columns = self.dates.searchsorted(dates)
+        for periods in self._distinct:
+            members = [i for i, own in enumerate(self.schedules) if own is periods]
+            columns = self.dates.searchsorted(periods.ends)
             own = [_pick(backend, _pick(backend, c, members, 1), columns, 2) for c in curves]
-            parts.append(legs(backend, dates, discounting, self._convention, *own))
+            parts.append(legs(backend, periods, discounting, self._convention, *own))
             order += members
         protection, annuity = (
             _pick(backend, backend.xp.concat(leg, axis=1), np.argsort(order), axis=1)

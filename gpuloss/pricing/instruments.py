@@ -1,24 +1,33 @@
-"""What can be priced: tranches, and the index itself."""
+"""What can be priced: tranches, baskets, and the index itself."""
 
+import datetime
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
-from gpuloss.domains import Instance, Real, refusal
+from gpuloss.domains import FRACTION, Instance, Real, Whole, refusal
+from gpuloss.models.pool import MAX_NAMES
+from gpuloss.pricing.schedule import MATURITY
 from gpuloss.values import Value, declare
 
 SPREAD = Real(0.0, 10.0)
-MATURITY = Real(0.0, 100.0, open_low=True, batched=False)
 MAX_INSTRUMENTS = 10_000
 
 _POINT = Real(0.0, math.inf, open_high=True, batched=False)
+_SHARE = replace(FRACTION, batched=False)
+_RANK = Whole(1, MAX_NAMES)
 
 
 class Instrument(Value):
     """A swap of a premium for protection."""
 
     running: float = declare(replace(SPREAD, batched=False), default=0.0)
-    maturity: float | None = declare(MATURITY, default=None)
+    maturity: float | datetime.date | None = declare(MATURITY, default=None)
+    notional: float | None = declare(Real(-1e30, 1e30, batched=False), default=None)
+
+    def _label(self, in_percent: bool) -> str:
+        """Return a short name for tables."""
+        return type(self).__name__.lower()
 
 
 class Tranche(Instrument):
@@ -31,8 +40,10 @@ class Tranche(Instrument):
     running : float, default 0
         The contractual premium, as a fraction of the outstanding tranche notional per year.
         The upfront is net of it.
-    maturity : float, optional
-        Years. By default, the maturity of the call that prices it.
+    maturity : float or date, optional
+        Years, or a date. By default, the maturity of the call that prices it.
+    notional : float, optional
+        The size of a position in money, for ``Prices.value``; negative for sold protection.
     """
 
     attach: float = declare(_POINT, kw_only=False)
@@ -41,6 +52,68 @@ class Tranche(Instrument):
     def _check(self) -> None:
         if self.attach >= self.detach:
             raise refusal("attach", self.attach, f"below detach = {self.detach:g}")
+
+    def seasoned(self, *, lost: float, defaulted: float) -> Self:
+        """Return what is left of the tranche after defaults, on the pool of surviving names.
+
+        Parameters
+        ----------
+        lost, defaulted : float
+            The loss so far, and the notional of the names that defaulted, as fractions of the
+            original pool. What was recovered is written off the top of the pool.
+
+        Returns
+        -------
+        Tranche
+            With the points as fractions of the surviving pool, and the outstanding `notional`.
+        """
+        lost, surviving = _SHARE.check("lost", lost), 1 - _SHARE.check("defaulted", defaulted)
+        if lost > defaulted:
+            raise refusal("lost", lost, f"at most defaulted = {defaulted:g}")
+        attach, detach = max(self.attach - lost, 0.0), min(self.detach - lost, surviving)
+        if attach >= detach:
+            raise refusal("lost", lost, "small enough to leave a part of the tranche")
+        outstanding = (detach - attach) / (self.detach - self.attach)
+        notional = outstanding * (1.0 if self.notional is None else self.notional)
+        return self.replace(attach=attach / surviving, detach=detach / surviving, notional=notional)
+
+    def _label(self, in_percent: bool) -> str:
+        scale, unit = (100, "%") if in_percent else (1, "")
+        return f"{scale * self.attach:g}-{scale * self.detach:g}{unit}"
+
+
+class Basket(Instrument):
+    """Protection on the defaults number `first` to `last` of a pool.
+
+    ``Basket(n)`` is the n-th to default, and ``Basket(1, m)`` covers the first m. Each covered
+    default pays its loss, and ends its equal share of the premium.
+
+    Parameters
+    ----------
+    first : int
+        From 1.
+    last : int, optional
+        By default `first`.
+    recovery : float, optional
+        A contractual recovery. By default the model's, which must be the same for all names.
+    running, maturity, notional
+        As for a `Tranche`. The notional is that of all the covered defaults together.
+    """
+
+    first: int = declare(_RANK, kw_only=False)
+    last: int | None = declare(_RANK, default=None, kw_only=False)
+    recovery: float | None = declare(_SHARE, default=None)
+
+    def _check(self) -> None:
+        if self._last() < self.first:
+            raise refusal("last", self.last, f"at least first = {self.first}")
+
+    def _last(self) -> int:
+        return self.last or self.first
+
+    def _label(self, in_percent: bool) -> str:
+        several = self._last() > self.first
+        return f"defaults {self.first}-{self.last}" if several else f"default {self.first}"
 
 
 class Index(Instrument):
@@ -52,12 +125,14 @@ class Index(Instrument):
     ----------
     running : float, default 0
         The index coupon, as a fraction of the surviving notional per year.
-    maturity : float, optional
-        Years. By default, the maturity of the call that prices it.
+    maturity : float or date, optional
+        Years, or a date. By default, the maturity of the call that prices it.
+    notional : float, optional
+        The size of a position in money, for ``Prices.value``; negative for sold protection.
     """
 
 
-INSTRUMENT = Instance(Instrument, "a Tranche or an Index")
+INSTRUMENT = Instance(Instrument, "a Tranche, a Basket or an Index")
 
 
 def listed(name: str, items: Any, domain: Instance) -> tuple[Any, ...]:

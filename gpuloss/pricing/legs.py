@@ -1,33 +1,16 @@
-"""Payment dates, and the two legs that every instrument shares."""
+"""The two legs that every instrument shares."""
 
-import math
-
-import numpy as np
-
-from gpuloss.domains import Choice, Whole
+from gpuloss.domains import Choice
 from gpuloss.laws.discount import Discounting
+from gpuloss.pricing.schedule import Schedule
 from gpuloss_backends.backend import Array, Backend
 
 CONVENTION = Choice(("mid-period", "period-end", "average"))
-FREQUENCY = Whole(1, 365)
-
-# A first period shorter than this share of a whole one is rounding, not a stub.
-_NO_STUB = 1e-9
-
-
-def payment_dates(maturity: float, frequency: int) -> np.ndarray:
-    """Return the dates in years, counted back from maturity: only the first period is short."""
-    periods = max(1, math.ceil(maturity * frequency - _NO_STUB))
-    stub = periods - maturity * frequency
-    # Whole periods give k / frequency exactly, so that maturities share their common dates.
-    if abs(stub) < _NO_STUB:
-        stub = 0.0
-    return (np.arange(1.0, periods + 1) - stub) / frequency
 
 
 def legs(
     backend: Backend,
-    dates: np.ndarray,
+    periods: Schedule,
     discounting: Discounting,
     convention: str,
     loss: Array,
@@ -38,23 +21,23 @@ def legs(
     Parameters
     ----------
     backend : Backend
-    dates : numpy.ndarray, shape (dates,)
+    periods : Schedule
     discounting : Discounting
         A flat value.
     convention : {"mid-period", "period-end", "average"}
-    loss, written_down : array, shape (rows, instruments, dates)
+    loss, written_down : array, shape (rows, instruments, periods)
         The expected payout so far, and the expected notional that no longer pays premium.
 
     Returns
     -------
     protection, annuity : array, shape (rows, instruments)
     """
-    accruals = dates.copy()
-    accruals[1:] -= dates[:-1]
-    at_payment = discounting._factors(backend, dates)
-    at_loss = at_payment
+    ends, accruals = periods.ends, periods.accruals
+    at_loss = at_payment = discounting._factors(backend, periods.payments)
     if convention == "mid-period":
-        at_loss = discounting._factors(backend, dates - accruals / 2)
+        middles = ends / 2
+        middles[1:] += ends[:-1] / 2
+        at_loss = discounting._factors(backend, middles)
     premium = at_payment * backend.asarray(accruals)
     premium_lost = premium
     if convention != "period-end":  # what is lost in a period still earns half its premium

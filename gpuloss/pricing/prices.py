@@ -1,7 +1,7 @@
-"""Prices of tranches and of the index."""
+"""Prices of tranches, baskets and the index."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,13 @@ from gpuloss.models.base import Model
 from gpuloss.pricing.book import Book
 from gpuloss.pricing.instruments import Instrument
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.errors import warn
+from gpuloss_backends.errors import MarkedWarning, warn
 from gpuloss_backends.selector import current_backend
+
+WIPED_OUT = (
+    "a tranche is all but certain to be wiped out by its first payment: its annuity is too near "
+    "zero to give a spread, so use its upfront"
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,10 @@ class Prices:
         The estimated absolute error of `expected_loss`.
     dates : numpy.ndarray, shape (date,)
         The payment dates of all the instruments together, in years.
+    accrued : numpy.ndarray, shape (tranche,)
+        The premium that a dated contract has earned since its last payment.
+    value : array, shape ``batch + (tranche,)``
+        What a position is worth, ``notional * (upfront - accrued)``, in money.
     """
 
     spread: Array
@@ -46,26 +55,42 @@ class Prices:
     expected_loss: Array
     error: Array
     dates: np.ndarray
+    _book: Book = field(repr=False, compare=False)
+    _backend: Backend = field(repr=False, compare=False)
+
+    @property
+    def accrued(self) -> np.ndarray:
+        """The premium earned since the last payment."""
+        pairs = zip(self._book.instruments, self._book.schedules, strict=True)
+        return np.array([instrument.running * periods.elapsed for instrument, periods in pairs])
+
+    @property
+    def value(self) -> Array:
+        """What each position is worth; one with no notional counts as 1."""
+        sizes = [1.0 if i.notional is None else i.notional for i in self._book.instruments]
+        with (backend := self._backend).activate():
+            return backend.asarray(sizes) * (self.upfront - backend.asarray(self.accrued))
 
 
 def price(
     model: Model,
     tranches: Instrument | Iterable[Instrument],
     *,
-    maturity: float | None = None,
+    maturity: Any = None,
     rate: Any = 0.0,
     frequency: int = 4,
     convention: str = "mid-period",
+    valuation: Any = None,
 ) -> Prices:
-    """Price tranches, and the index, under every parameter set of a model.
+    """Price tranches, baskets and the index under every parameter set of a model.
 
     Parameters
     ----------
     model : Model
-    tranches : sequence of Tranche or Index
+    tranches : sequence of Tranche, Basket or Index
         A single instrument counts as a list of one.
-    maturity : float, optional
-        Years, for each instrument that has no maturity of its own.
+    maturity : float or date, optional
+        Years or a date, for each instrument that has no maturity of its own.
     rate : float, array_like or DiscountCurve, default 0
         A continuously compounded rate, negative or not, or a curve. Its batch axes broadcast
         with the model's.
@@ -74,19 +99,23 @@ def price(
     convention : {"mid-period", "period-end", "average"}, default "mid-period"
         Losses happen in the middle of a period and pay accrued premium; or at its end, with
         premium on the notional at the end; or at its end, with premium on the average notional.
+    valuation : date or str, optional
+        Today. It makes the contracts dated: they pay on the standard CDS dates, and accrue Act/360.
 
     Returns
     -------
     Prices
     """
-    book = Book(model, tranches, maturity, frequency, convention)
+    book = Book(model, tranches, maturity, frequency, convention, valuation)
     backend, count = current_backend(), len(book.instruments)
     shapes = [*[(count,)] * 4, (count, book.dates.size), ()]
     values = model, discounting(rate)
     results = map_batch(backend, book.value, values, shapes, book.row_bytes(backend, model))
-    spread, upfront, protection_leg, annuity, expected_loss, error = results
+    spread, upfront, protection, annuity, expected_loss, error = results
     check_prices(backend, book, annuity, error, model.tolerance)
-    return Prices(spread, upfront, protection_leg, annuity, expected_loss, error, book.dates)
+    return Prices(
+        spread, upfront, protection, annuity, expected_loss, error, book.dates, book, backend
+    )
 
 
 def check_prices(
@@ -96,8 +125,10 @@ def check_prices(
     worst = check_accuracy(backend, error, tolerance)
     with backend.activate():
         smallest = float(backend.xp.min(annuity)) if annuity.size else np.inf
-    if smallest < 100 * worst * book.dates[-1]:
-        warn(
-            f"a tranche is all but certain to be wiped out by its first payment: its annuity of "
-            f"{smallest:.1e} is too near the error to give a spread; use its upfront"
-        )
+    if smallest < least_annuity(book, worst):
+        warn(WIPED_OUT, MarkedWarning)
+
+
+def least_annuity(book: Book, error: Any) -> Any:
+    """Return the annuity below which a spread has fewer than two digits."""
+    return 100 * error * book.dates[-1]
