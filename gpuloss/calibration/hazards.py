@@ -10,13 +10,13 @@ from gpuloss.batch import chunk_rows, map_batch, take_rows
 from gpuloss.domains import Choice, Real, entry_name, refusal
 from gpuloss.laws.discount import Discounting, discounting
 from gpuloss.laws.intensity import Constant, Intensity, PiecewiseConstant, PiecewiseLinear
-from gpuloss.numerics.least_squares import Limits, least_squares
+from gpuloss.numerics.least_squares import Limits, Residuals, least_squares
 from gpuloss.pricing.cds import Swaps, maturities
 from gpuloss.pricing.instruments import SPREAD
 from gpuloss.pricing.schedule import Schedule, schedule
 from gpuloss.values import Value, build, declare, trusted
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
-from gpuloss_backends.chunking import spread_rows
+from gpuloss_backends.chunking import merge_rows, spread_rows
 from gpuloss_backends.errors import InputError, warn
 from gpuloss_backends.selector import current_backend
 
@@ -260,8 +260,27 @@ def _extended(
         return (paid / xp.maximum(annuity, 1e-12) - own_quotes) / own_size
 
     # A rate that the quote no longer depends on, as for a name long dead, stays at the last one.
-    start = xp.log1p((known[:, -1:] if done else xp.minimum(unit, 1.0)) / unit)
+    first = xp.minimum(unit * xp.mean(quotes, axis=1, keepdims=True) / size, 1.0)
+    start = xp.log1p((known[:, -1:] if done else first) / unit)
     low, aim, steps = (backend.full((1, 1), value) for value in (0.0, _AIM, _ITERATIONS))
     limits = Limits(low, xp.log1p(_HIGHEST_HAZARD / unit), aim, steps[0, :])
     found = least_squares(backend, misses, start, limits)
-    return xp.concat([known, unit * xp.expm1(found.x)], axis=1), found.residuals
+    x, residuals = found.x, found.residuals
+    # Where a quote barely depends on the rate, differences show no slope, but the sign still tells.
+    stuck = np.flatnonzero(to_numpy(xp.abs(residuals[:, 0]) > _MATCH / 100))
+    if stuck.size and quotes.shape[1] == 1:
+        root = _bisected(
+            backend, misses, stuck, xp.take(limits.high, backend.indices(stuck), axis=0)
+        )
+        x = merge_rows(backend, [(np.arange(count), x), (stuck, root)])
+        residuals = misses(np.arange(count), x)
+    return xp.concat([known, unit * xp.expm1(x)], axis=1), residuals
+
+
+def _bisected(backend: Backend, rising: Residuals, rows: np.ndarray, high: Array) -> Array:
+    """Return the point from 0 to `high` at which a rising function is nearest to zero."""
+    low = 0.0 * high
+    for halvings in range(1, 56):
+        trial = low + high * 2.0**-halvings
+        low = backend.xp.where(rising(rows, trial) < 0.0, trial, low)
+    return low
