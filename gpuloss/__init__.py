@@ -7,9 +7,12 @@ from gpuloss._version import __version__
 from gpuloss.bounded_distribution import BoundedDistribution
 from gpuloss.calibration.calibrate import calibrate
 from gpuloss.calibration.fit import Fit
+from gpuloss.calibration.hazards import bootstrap_hazards, fit_hazard
 from gpuloss.calibration.quotes import Quote
 from gpuloss.calibration.sensitivities import Sensitivities, sensitivities
 from gpuloss.distribution import Distribution, LatticeDistribution
+from gpuloss.jobs.sweep.outcome import Sweep
+from gpuloss.jobs.sweep.run import sweep
 from gpuloss.laws.combined import Layer, Mixture
 from gpuloss.laws.continuous import Exponential, Gamma, Lognormal, Lomax, Weibull
 from gpuloss.laws.counts import (
@@ -22,12 +25,13 @@ from gpuloss.laws.counts import (
 )
 from gpuloss.laws.discount import DiscountCurve
 from gpuloss.laws.discrete import Empirical, SeverityTable
-from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant
+from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant, PiecewiseLinear
 from gpuloss.models import Ehrenfest, MarkovModulated, Model
 from gpuloss.models.compound import CompoundDistribution, compound
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.simulation import MarkedPoisson
 from gpuloss.models.storage import load_model, save_model
+from gpuloss.pricing.cds import CdsPrices, price_cds
 from gpuloss.pricing.instruments import Basket, Index, Tranche
 from gpuloss.pricing.prices import Prices, price
 from gpuloss_backends.backend import to_numpy
@@ -41,6 +45,7 @@ __all__ = [
     "Basket",
     "Binomial",
     "BoundedDistribution",
+    "CdsPrices",
     "CompoundDistribution",
     "CountTable",
     "DiscountCurve",
@@ -64,22 +69,28 @@ __all__ = [
     "Model",
     "NegativeBinomial",
     "PiecewiseConstant",
+    "PiecewiseLinear",
     "Poisson",
     "Prices",
     "Quote",
     "RecoveryProcess",
     "Sensitivities",
     "SeverityTable",
+    "Sweep",
     "Tranche",
     "Weibull",
     "ZeroModified",
     "__version__",
+    "bootstrap_hazards",
     "calibrate",
     "compound",
+    "fit_hazard",
     "load_model",
     "price",
+    "price_cds",
     "save_model",
     "sensitivities",
+    "sweep",
     "to_numpy",
     "use_backend",
 ]

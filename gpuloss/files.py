@@ -8,6 +8,7 @@ from pathlib import Path
 from gpuloss_backends.errors import InputError
 
 MAX_TEXT_BYTES = 256 * 2**20
+DRAFTS = ".gpuloss-*.tmp"
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -57,7 +58,7 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     """Write a file so that a crash or a full disk leaves the old content, never a part."""
     check_writable(path)
     target = Path(path).resolve()
-    draft = target.with_name(f".gpuloss-{secrets.token_hex(8)}.tmp")
+    draft = target.with_name(DRAFTS.replace("*", secrets.token_hex(8)))
     try:
         with open(draft, "xb") as file:
             file.write(data)

@@ -14,7 +14,7 @@ class InputError(ValueError):
 
 
 class BackendError(InputError):
-    """The backend that was asked for cannot be used on this machine."""
+    """The backend or the cluster that was asked for cannot be used."""
 
 
 class AccuracyError(ArithmeticError):

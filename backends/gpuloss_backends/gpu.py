@@ -60,6 +60,13 @@ def cupy_backend(index: int) -> CupyBackend:
     return found
 
 
+def device_count() -> int:
+    """Return the number of GPUs; call it only once one has been found usable."""
+    import cupy
+
+    return cupy.cuda.runtime.getDeviceCount()
+
+
 def probe(index: int) -> CupyBackend | str:
     """Return the backend of device `index`, or the reason why there is none."""
     # CUDA does not survive a fork, so a child must not trust its parent's answer.

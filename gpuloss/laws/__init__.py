@@ -20,6 +20,8 @@ LAWS: dict[str, type[Value]] = {
     "mixture": combined.Mixture,
     "layer": combined.Layer,
     "exponential-decay": intensity.ExponentialDecay,
+    "flat": intensity.Constant,
     "piecewise-constant": intensity.PiecewiseConstant,
+    "piecewise-linear": intensity.PiecewiseLinear,
 }
 """Every law that a job file can name, by its ``kind``."""

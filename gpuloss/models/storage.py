@@ -81,18 +81,25 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     Model
         Equal to the one that was saved.
     """
+    document = read_document(path, _FORMAT, _VERSION, "a saved model")
+    if not isinstance(document.get("model"), dict):
+        raise InputError(f'{path} is not a saved model: it needs "model"')
+    with located(path):
+        return from_keywords(document["model"], MODELS)
+
+
+def read_document(path: str | os.PathLike[str], form: str, version: int, what: str) -> Any:
+    """Return the JSON object of one of our stored formats, after checking its version."""
     text = read_text(path)
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}") from None
-    is_ours = isinstance(document, dict) and document.get("format") == _FORMAT
-    if not is_ours or not isinstance(document.get("model"), dict):
-        raise InputError(f'{path} is not a saved model: it needs "format": "{_FORMAT}" and "model"')
-    if document.get("version") != _VERSION:
+    if not isinstance(document, dict) or document.get("format") != form:
+        raise InputError(f'{path} is not {what}: it needs "format": "{form}"')
+    if document.get("version") != version:
         raise InputError(
             f"{path} has format version {document.get('version')!r}, and gpuloss {__version__} "
-            f"reads version {_VERSION}; upgrade gpuloss"
+            f"reads version {version}; upgrade gpuloss"
         )
-    with located(path):
-        return from_keywords(document["model"], MODELS)
+    return document

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -133,6 +134,18 @@ class Index(Instrument):
 
 
 INSTRUMENT = Instance(Instrument, "a Tranche, a Basket or an Index")
+
+
+def labels(instruments: Sequence[Instrument], in_percent: bool) -> list[str]:
+    """Return short names for tables, with the maturities of those that differ in it."""
+    is_mixed = len({instrument.maturity for instrument in instruments}) > 1
+
+    def term(maturity: float | datetime.date | None) -> str:
+        if maturity is None or not is_mixed:
+            return ""
+        return f" {maturity}" if isinstance(maturity, datetime.date) else f" {maturity:g}Y"
+
+    return [instrument._label(in_percent) + term(instrument.maturity) for instrument in instruments]
 
 
 def listed(name: str, items: Any, domain: Instance) -> tuple[Any, ...]:

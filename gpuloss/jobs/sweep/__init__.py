@@ -1,0 +1,1 @@
+"""Sweeps: a task over many points, stored part by part in a folder that a later run resumes."""

@@ -1,0 +1,146 @@
+"""What a sweep's folder holds, in brief."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuloss.jobs.report import Table, number
+from gpuloss.jobs.sweep.folder import Folder
+from gpuloss.jobs.sweep.locks import Shard
+from gpuloss.jobs.sweep.plan import OK
+
+if TYPE_CHECKING:
+    import pyarrow
+
+_BEST = 5
+_MOST_REASONS = 10
+_NUMBER = re.compile(r"[-+]?(?:\d[\d.,e+-]*|nan|inf)")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The state of a sweep's folder after a run. With a shard, the figures are its own.
+
+    Attributes
+    ----------
+    folder : pathlib.Path
+        ``pandas.read_parquet`` opens it.
+    points : int
+    computed : int
+        The points that this run did; the rest were there already.
+    failed : int
+        The points whose status is not ``"ok"``.
+    failures : list of dict
+        For each kind of failure its ``count``, and the ``point`` and ``status`` of the first.
+    best : list of dict
+        The five sound points with the lowest `ranked_by`: their ``point``, keys, and that figure.
+    ranked_by : str
+        ``"cost"`` if there are quotes; else the first instrument's ``"spread"``, or the last
+        row's ``"expected_shortfall"``.
+    complete : bool
+        Whether the folder has every part, those of other shards too.
+    """
+
+    folder: Path
+    points: int
+    computed: int
+    failed: int
+    failures: list[dict[str, Any]]
+    best: list[dict[str, Any]]
+    ranked_by: str
+    complete: bool
+    _parts: list[Path] = field(repr=False, compare=False)
+
+    def read(self, columns: Sequence[str] | None = None) -> "pyarrow.Table":
+        """Return the folder's rows in the order of their points; ``.to_pandas()`` converts them."""
+        import pyarrow.parquet
+
+        return pyarrow.parquet.read_table(self.folder, columns=columns)
+
+    def _sections(self) -> list[Table | str]:
+        state = "" if self.complete else " Other shards are still missing."
+        sections: list[Table | str] = [
+            f"{self.points:,} points in {self.folder}: {self.computed:,} computed now, "
+            f"{self.points - self.computed:,} there already, {self.failed:,} failed.{state}"
+        ]
+        if self.best:
+            rows = [
+                [number(v) if type(v) is float else str(v) for v in p.values()] for p in self.best
+            ]
+            title = f"Points with the lowest {self.ranked_by.replace('_', ' ')}"
+            sections.append(Table(title, list(self.best[0]), rows))
+        if self.failures:
+            rows = [[f"{f['count']:,}", str(f["point"]), f["status"]] for f in self.failures]
+            sections.append(
+                Table("Failures", ["points", "first", "status"], rows[:_MOST_REASONS], 3)
+            )
+        return sections
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(str, self._sections()))
+
+
+def read_parts(paths: Sequence[Path], columns: Sequence[str]) -> Iterator["pyarrow.Table"]:
+    """Yield some columns of one part after another, so that memory does not grow with the sweep."""
+    import pyarrow.parquet
+
+    for path in paths:
+        with pyarrow.parquet.ParquetFile(path, read_dictionary=["status"]) as file:
+            yield file.read(list(dict.fromkeys(columns)), use_threads=False).combine_chunks()
+
+
+def column_names(paths: Sequence[Path]) -> list[str]:
+    """Return the columns that the parts share."""
+    import pyarrow.parquet
+
+    return pyarrow.parquet.read_schema(paths[0]).names if paths else []
+
+
+def summarised(folder: Folder, shard: Shard, computed: int) -> Sweep:
+    """Go through a shard's parts for its best points and its failures."""
+    present = folder.parts()
+    paths = [path for number, path in present if number % shard.count == shard.index]
+    names = column_names(paths)
+    score = next((name for name in ("cost", "expected_shortfall") if name in names), "spread")
+    shown = ["point", *(["date"] if "date" in names else []), *folder.manifest["keys"], score]
+    shown += [name for name in names if name.startswith("fitted.")]
+    points, failures = 0, {}
+    best: list[tuple[float, int, Path, int]] = []
+    for path, part in zip(paths, read_parts(paths, ["point", "status", score]), strict=True):
+        numbers = part["point"].to_numpy()
+        rows = np.flatnonzero(np.diff(numbers, prepend=-1))
+        if score == "expected_shortfall":
+            rows = np.append(rows[1:], numbers.size) - 1
+        points += rows.size
+        rows = rows[_count_failures(part["status"].chunk(0).take(rows), numbers[rows], failures)]
+        scores = part[score].to_numpy()[rows]
+        lowest = [i for i in np.argsort(scores, kind="stable")[:_BEST] if not np.isnan(scores[i])]
+        best = sorted(best + [(scores[i], numbers[rows[i]], path, rows[i]) for i in lowest])[:_BEST]
+    reasons = sorted(failures.values(), key=lambda failure: -failure["count"])
+    tables = {path: next(read_parts([path], shown)) for path in {entry[2] for entry in best}}
+    return Sweep(
+        folder=folder.path,
+        points=points,
+        computed=computed,
+        failed=sum(failure["count"] for failure in reasons),
+        failures=reasons,
+        best=[tables[path].slice(row, 1).to_pylist()[0] for _, _, path, row in best],
+        ranked_by=score,
+        complete=len({number for number, _ in present}) == folder.part_count,
+        _parts=paths,
+    )
+
+
+def _count_failures(status: Any, points: np.ndarray, failures: dict[str, Any]) -> np.ndarray:
+    """Add to `failures`, where reasons that differ in numbers alone are one; tell the sound."""
+    codes, texts = status.indices.to_numpy(), status.dictionary.to_pylist()
+    found = np.unique(codes, return_index=True, return_counts=True)
+    for code, first, count in zip(*found, strict=True):
+        if texts[code] != OK:
+            new = {"count": 0, "point": int(points[first]), "status": texts[code]}
+            failures.setdefault(_NUMBER.sub("#", texts[code]), new)["count"] += int(count)
+    return codes == (texts.index(OK) if OK in texts else -1)

@@ -1,0 +1,190 @@
+"""From the number of a part to its Parquet file. A plan is all that a worker needs."""
+
+import io
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gpuloss.jobs.sweep.case import Case, Keys
+from gpuloss.jobs.sweep.points import Columns, Points
+from gpuloss.jobs.sweep.tasks import Figures, Task
+from gpuloss_backends.errors import (
+    AccuracyError,
+    BackendError,
+    InputError,
+    MarkedWarning,
+    collect_warnings,
+)
+from gpuloss_backends.selector import use_backend
+
+if TYPE_CHECKING:
+    import pyarrow
+
+OK = "ok"
+
+T = TypeVar("T")
+
+
+class _Block(NamedTuple):
+    """Results for the points at `rows` of a part; a failed block has no figures."""
+
+    rows: np.ndarray
+    case: Case
+    figures: dict[str, Any]
+
+
+class _Ambiguous(Exception):
+    """A warning that does not say which points it is about."""
+
+
+class Plan:
+    """A task, its points, and a case for each date.
+
+    Attributes
+    ----------
+    part_size : int
+        The points in each part but the last; set once the folder is known.
+    """
+
+    def __init__(
+        self, task: Task, points: Points, keys: Keys, cases: Sequence[Case], dates: Any
+    ) -> None:
+        self.task, self.points, self.part_size = task, points, 1
+        self._keys, self._cases, self._dates = keys, cases, dates
+        self._kinds = np.unique([case.signature() for case in cases], return_inverse=True)[1]
+
+    @property
+    def point_cells(self) -> int:
+        """The size of one point's rows, in cells."""
+        rows = max(
+            len(labels) for case in self._cases for labels in self.task.labels(case).values()
+        )
+        return rows * (len(self.task.figures) + len(self.points.keys))
+
+    def span(self, part: int) -> range:
+        """Return the numbers of a part's points."""
+        return range(part * self.part_size, min((part + 1) * self.part_size, self.points.size))
+
+    def compute(self, part: int) -> bytes:
+        """Return the content of a part's file."""
+        import pyarrow.parquet
+
+        span, file = self.span(part), io.BytesIO()
+        # One thread a part makes the chunks, and so every digit, the same however many work.
+        with use_backend(threads=1):
+            table = _Part(self, np.arange(span.start, span.stop)).table()
+        repetitive = [name for name in table.column_names if name not in self.task.figures]
+        pyarrow.parquet.write_table(table, file, use_dictionary=repetitive[1:])
+        return file.getvalue()
+
+
+class _Part:
+    """The points of one part, computed in as few batches as their faults allow."""
+
+    def __init__(self, plan: Plan, numbers: np.ndarray) -> None:
+        self._plan, self._numbers = plan, numbers
+        self._dates, self._columns = plan.points.at(numbers)
+        self._status = np.zeros(numbers.size, np.int32)
+        self._reasons = {OK: 0}
+
+    def table(self) -> "pyarrow.Table":
+        """Compute every point."""
+        blocks = []
+        for group in self._groups():
+            # Validation alone is cheap, so invalid points are found before any is computed.
+            valid = [rows for rows, _ in self._isolated(group, self._case)]
+            done = list(self._isolated(np.concatenate(valid), self._run)) if valid else []
+            blocks += [block for _, block in done]
+            failed = np.setdiff1d(group, np.concatenate([group[:0], *(rows for rows, _ in done)]))
+            if failed.size:
+                blocks.append(_Block(failed, self._plan._cases[self._dates[group[0]]], {}))
+        return self._assembled(blocks)
+
+    def _groups(self) -> list[np.ndarray]:
+        """Return the rows that can share a batch."""
+        columns = [self._columns[key] for key in self._plan._keys.structural]
+        codes = self._plan._kinds[self._dates]
+        for column in columns:
+            own = np.unique(column, return_inverse=True)[1]
+            codes = np.unique(codes * column.size + own, return_inverse=True)[1]
+        order = np.argsort(codes, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+    def _isolated(
+        self, rows: np.ndarray, work: Callable[[np.ndarray], T]
+    ) -> Iterator[tuple[np.ndarray, T]]:
+        """Do `work` on `rows`, halving them until each point that fails stands alone."""
+        try:
+            result = work(rows)
+        except BackendError:
+            raise
+        except (ValueError, ArithmeticError, _Ambiguous) as error:
+            is_ours = isinstance(error, InputError | AccuracyError)
+            reason = str(error) if is_ours else f"{type(error).__name__}: {error}"
+        else:
+            yield rows, result
+            return
+        if rows.size == 1:
+            self._mark(rows, reason)
+            return
+        for half in np.array_split(rows, 2):
+            yield from self._isolated(half, work)
+
+    def _mark(self, rows: np.ndarray, reason: str) -> None:
+        """Give `reason` to those of `rows` that have none yet."""
+        if (rows := rows[self._status[rows] == 0]).size:
+            self._status[rows] = self._reasons.setdefault(reason, len(self._reasons))
+
+    def _case(self, rows: np.ndarray) -> Case:
+        columns: Columns = {key: column[rows] for key, column in self._columns.items()}
+        with collect_warnings():
+            return self._plan._keys.apply(Case.stack(self._plan._cases, self._dates[rows]), columns)
+
+    def _run(self, rows: np.ndarray) -> _Block:
+        case = self._case(rows)
+        with collect_warnings() as warnings:
+            figures: Figures = self._plan.task.run(case, rows.size)
+        faults = [(np.broadcast_to(mask, rows.shape), text) for mask, text in figures.faults]
+        if any(mask.any() for mask, _ in faults):
+            warnings = [warning for warning in warnings if not isinstance(warning, MarkedWarning)]
+        if warnings and rows.size > 1:
+            raise _Ambiguous
+        if unknown := set(figures.columns) - set(self._plan.task.figures):
+            raise InputError(f"the model here has other parameters, such as {min(unknown)}")
+        for mask, text in [*faults, *((slice(None), str(warning)) for warning in warnings)]:
+            self._mark(rows[mask], text)
+        return _Block(rows, case, figures.columns)
+
+    def _assembled(self, blocks: list[_Block]) -> "pyarrow.Table":
+        import pyarrow as pa
+
+        task = self._plan.task
+        labels = [task.labels(block.case) for block in blocks]
+        widths = [len(next(iter(own.values()))) for own in labels]
+        starts = np.cumsum([0, *widths])
+        pieces = list(zip(blocks, widths, starts, strict=False))
+        rows = np.concatenate([np.repeat(block.rows, width) for block, width, _ in pieces])
+        places = np.concatenate([np.tile(s + np.arange(w), b.rows.size) for b, w, s in pieces])
+        order = np.argsort(rows, kind="stable") if blocks[1:] else slice(None)
+        rows, places = rows[order], places[order]
+
+        def figure(name: str) -> "pyarrow.Array":
+            each = (
+                np.broadcast_to(block.figures.get(name, np.nan), (block.rows.size, width)).ravel()
+                for block, width, _ in pieces
+            )
+            values = np.concatenate(list(each), dtype=np.float64)[order]
+            return pa.array(values == 1, mask=np.isnan(values)) if name in task.flags else values
+
+        head = {"point": self._numbers[rows]}
+        if self._plan._dates is not None:
+            head["date"] = pa.array(self._plan._dates[self._dates]).take(rows)
+        head |= {key: pa.array(column).take(rows) for key, column in self._columns.items()}
+        body = {
+            name: pa.array(np.concatenate([own[name] for own in labels])).take(places)
+            for name in labels[0]
+        }
+        body |= {name: figure(name) for name in task.figures if name not in head}
+        body["status"] = pa.array(list(self._reasons)).take(self._status[rows])
+        return pa.table(head | body)

@@ -1,0 +1,139 @@
+"""A sweep's curves or heat maps, gathered part by part."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuloss.jobs import plots
+from gpuloss.jobs.sweep.outcome import column_names, read_parts
+from gpuloss.jobs.sweep.plan import OK
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 9
+_MOST_VALUES = 4096
+_MOST_IN_A_MAP = 256
+_LABELS = {"spread": "spread (bp)", "expected_shortfall": "expected shortfall"}
+_SCALES = {"spread": 1e4}
+
+
+class _Axis:
+    """The cells along one key: its own values if they are few, and else equal bins."""
+
+    def __init__(self, paths: Sequence[Path], key: str, most: int, bins: int) -> None:
+        self.key, seen = key, None
+        for part in read_parts(paths, [key]):
+            values = part[key].to_numpy()
+            values = values[np.isfinite(values)] if values.dtype.kind == "f" else values
+            seen = np.unique(values if seen is None else np.concatenate([seen, values]))
+            if seen.size > _MOST_VALUES and seen.dtype.kind in "if":  # keeps the ends
+                seen = seen[np.linspace(0, seen.size - 1, _MOST_VALUES + 1).astype(int)]
+        assert seen is not None
+        self.values, self._starts = seen, seen
+        is_number = seen.dtype.kind in "if" and seen.size > 2
+        self.is_log = bool(is_number and seen[0] > 0 and np.median(seen) < seen[-1] / 6)
+        # A sample's values are uneven, and would leave a map nearly empty.
+        if is_number and seen.size > most:
+            edges = (np.geomspace if self.is_log else np.linspace)(seen[0], seen[-1], 2 * bins + 1)
+            self.values, self._starts = edges[1::2], edges[:-1:2]
+
+    def cells(self, values: np.ndarray) -> np.ndarray:
+        return np.maximum(self._starts.searchsorted(values, "right") - 1, 0)
+
+
+def draw(paths: Sequence[Path], keys: Sequence[str], points: int, figure: "Figure") -> None:
+    """Draw each figure over the first key that varies, or over the first two."""
+    names = column_names(paths)
+    keys = ["date"] * ("date" in names) + list(keys)
+    varying = [a for key in keys if (a := _Axis(paths, key, _MOST_VALUES, 500)).values.size > 1]
+    axes = varying[:2] or [_Axis(paths, "point", _MOST_VALUES, 500)]
+    if axes[1:]:
+        is_grid = axes[0].values.size * axes[1].values.size <= points
+        bins = int(np.clip(np.sqrt(points / 4), 2, _MOST_IN_A_MAP))
+        axes = [_Axis(paths, a.key, _MOST_IN_A_MAP if is_grid else bins, bins) for a in axes]
+    fitted = [name for name in names if name.startswith("fitted.")]
+    by_row = [] if fitted else [name for name in _LABELS if name in names]
+    series = _means(paths, axes, by_row, [name for name in ("cost", *fitted) if name in names])
+    if axes[1:]:
+        series = dict(list(series.items())[:_MOST_PANELS])
+        for panel, (name, row), means in zip(
+            plots.panels(figure, max(len(series), 1)), series, series.values(), strict=False
+        ):
+            _heat_map(panel, axes, means, _LABELS.get(name, name), row)
+    else:
+        figures = list(dict.fromkeys(name for name, _ in series))[:_MOST_PANELS]
+        for panel, name in zip(plots.panels(figure, max(len(figures), 1)), figures, strict=False):
+            curves = [(row, means) for (own, row), means in series.items() if own == name]
+            _curves(panel, axes[0], curves, _LABELS.get(name, name))
+    if not series:
+        figure.suptitle("no point has a result")
+    elif others := [axis.key for axis in varying[2:]]:
+        figure.suptitle(f"means over {', '.join(others)}", fontsize="medium")
+
+
+def _means(
+    paths: Sequence[Path], axes: list[_Axis], by_row: list[str], by_point: list[str]
+) -> dict[tuple[str, str], np.ndarray]:
+    """Return, by figure and by kind of row, the mean over the sound points of each cell."""
+    shape = tuple(axis.values.size for axis in axes)
+    row_names = [name for name in ("tranche", "time", "level") if name in column_names(paths)]
+    totals: dict[tuple[str, str], Any] = {}
+    columns = [*(axis.key for axis in axes), *row_names, *by_row, *by_point, "status"]
+    for part in read_parts(paths, columns):
+        part = part.filter(part["status"].to_numpy() == OK)
+        cells = np.ravel_multi_index([a.cells(part[a.key].to_numpy()) for a in axes], shape)
+        groups = [((name, ""), slice(None)) for name in by_point]
+        for row in part.select(row_names).group_by(row_names, False).aggregate([]).to_pylist():
+            chosen: Any = np.all([part[name].to_numpy() == row[name] for name in row], axis=0)
+            groups[len(groups) - len(by_point) : 0] = [
+                ((n, _row_name(row)), chosen) for n in by_row
+            ]
+        for (name, row_name), chosen in groups if cells.size else ():
+            values = _SCALES.get(name, 1.0) * part[name].to_numpy()[chosen]
+            sums = [np.bincount(cells[chosen], w, np.prod(shape)) for w in (values, None)]
+            totals[name, row_name] = totals.get((name, row_name), 0.0) + np.array(sums)
+    with np.errstate(invalid="ignore"):
+        return {key: (sums / counts).reshape(shape) for key, (sums, counts) in totals.items()}
+
+
+def _row_name(row: dict[str, Any]) -> str:
+    if "tranche" in row:
+        return row["tranche"]
+    return (f"{row['time']:g}Y, " if "time" in row else "") + f"{100 * row['level']:g}%"
+
+
+def _is_wide(values: np.ndarray) -> bool:
+    """Return whether values need a logarithmic scale."""
+    finite = values[np.isfinite(values)]
+    return bool(finite.size and finite.min() >= 0 and finite.max() > 100 * finite.min())
+
+
+def _curves(panel: "Axes", axis: _Axis, curves: list[tuple[str, np.ndarray]], label: str) -> None:
+    plots.lines(panel, axis.values, curves, (axis.key, label))
+    for line in panel.lines if axis.values.size <= 50 else ():
+        line.set_marker(".")
+    if axis.is_log:
+        panel.set_xscale("log")
+    if axis.values.dtype.kind not in "if":
+        panel.tick_params("x", labelrotation=30)
+    if _is_wide(values := np.array([curve for _, curve in curves])):
+        plots.logarithmic(panel, values, floor=1e-9 * np.nanmax(values[np.isfinite(values)]))
+
+
+def _heat_map(panel: "Axes", axes: list[_Axis], means: np.ndarray, label: str, title: str) -> None:
+    is_log = _is_wide(means)
+    shown = np.maximum(means, 1e-9 * means[np.isfinite(means)].max()) if is_log else means
+    x, y = (a.values if a.values.dtype.kind in "if" else a.values.astype(str) for a in axes)
+    mesh = panel.pcolormesh(x, y, shown.T, norm="log" if is_log else None, shading="nearest")
+    panel.figure.colorbar(mesh, ax=panel, label=label)
+    panel.set(xlabel=axes[0].key, ylabel=axes[1].key, title=title)
+    for axis, name in zip(axes, "xy", strict=True):
+        if axis.is_log:
+            panel.set(**{f"{name}scale": "log", f"{name}lim": axis.values[[0, -1]]})
+    if x.dtype.kind not in "if":
+        panel.set_xticks(range(0, x.size, -(-x.size // 6)))
+        panel.tick_params("x", labelrotation=30)
