@@ -2,10 +2,11 @@
 
 import codecs
 import os
+import re
 import secrets
 from pathlib import Path
 
-from gpuloss_backends.errors import InputError
+from gpuloss_backends.errors import InputError, warn
 
 MAX_TEXT_BYTES = 256 * 2**20
 
@@ -15,10 +16,16 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UNMARKED_UTF16 = (
+    (re.compile(rb"(?:[\t-~]\0){4}"), "utf-16-le"),
+    (re.compile(rb"(?:\0[\t-~]){4}"), "utf-16-be"),
+)
+# No Western language has so many accented letters in a row. The second form is Shift JIS kana.
+_FOREIGN_WORD = re.compile(rb"[\x80-\x9f\xa1-\xff]{6,20}|(?:[\x82\x83][\x40-\xfc]){2,10}")
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
-    """Return a file's text, from UTF-8, marked UTF-16 or UTF-32, or Windows-1252."""
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """Return a file's content; one past the size limit is refused before it is read."""
     try:
         with open(path, "rb") as file:
             too_large = os.fstat(file.fileno()).st_size > MAX_TEXT_BYTES
@@ -27,15 +34,59 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if too_large or len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB")
-    marked = [encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)]
-    for encoding in marked[:1] or ["utf-8-sig", "cp1252"]:
+    return data
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """Return a file's text, from UTF-8, UTF-16, marked UTF-32, or Windows-1252."""
+    return decode(read_bytes(path), path)
+
+
+def decode(data: bytes, path: str | os.PathLike[str]) -> str:
+    """Return the content of the file `path` as text, with plain line ends and spaces."""
+    for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
+        if "\0" in text:
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise InputError(
+                f"{path} is not text in a known encoding (line {line} holds a NUL character); "
+                "save it as UTF-8"
+            )
+        if encoding == "cp1252":
+            _check_western(data, path)
+        return text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
     raise InputError(f"{path} is not text in a known encoding; save it as UTF-8")
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    for start, encoding in _UNMARKED_UTF16:
+        if start.match(data):
+            return [encoding]
+    return ["utf-8-sig", "cp1252"]
+
+
+def _check_western(data: bytes, path: str | os.PathLike[str]) -> None:
+    """Nearly any bytes decode as Windows-1252, so look for signs that they are something else."""
+    as_utf8 = data.decode("utf-8", "replace")
+    invalid = as_utf8.count("\N{REPLACEMENT CHARACTER}")
+    valid = len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) - invalid
+    if valid >= invalid or data.startswith(codecs.BOM_UTF8):
+        line = as_utf8.count("\n", 0, as_utf8.index("\N{REPLACEMENT CHARACTER}")) + 1
+        raise InputError(
+            f"{path} is UTF-8, but line {line} has a letter in another encoding; retype it"
+        )
+    if run := _FOREIGN_WORD.search(data):
+        warn(
+            f"{path} was read in the encoding Windows-1252, which gives "
+            f"{run[0].decode('cp1252')!r}; if that is not its text, save it as UTF-8",
+            UserWarning,
+        )
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:

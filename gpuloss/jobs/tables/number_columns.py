@@ -1,0 +1,133 @@
+"""From numerals to numbers: the decimal mark, the unit and the plausible range."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow.compute as pc
+
+from gpuloss.jobs.tables.grid import as_mask
+from gpuloss.jobs.tables.layout import Numbers
+from gpuloss.jobs.tables.numerals import Numerals
+from gpuloss.jobs.tables.source import UNIT_PLACES
+from gpuloss_backends.errors import InputError
+
+if TYPE_CHECKING:
+    from gpuloss.jobs.tables.table import Table
+
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def read_numbers(table: "Table", name: str, column: Numbers, optional: bool) -> np.ndarray:
+    """Return a column as float64, with NaN for the empty cells of an `optional` one."""
+    numerals = table.numerals(name)
+    if not optional:
+        table.require_filled(name, numerals.blank)
+    mark = _decimal_mark(table, name)
+    if (row := _first(~numerals.valid[mark] & ~numerals.blank)) is not None:
+        raise table.refusal(row, name, _why_no_number(table, name, row, mark))
+    _check_signs(table, name, column, numerals)
+    unit, is_stated = _unit(table, name, column)
+    has_unit = numerals.places > 0
+    values = numerals.values(mark, np.where(has_unit, numerals.places, UNIT_PLACES.get(unit, 0)))
+    table.require(name, ~np.isinf(values), "it must be a finite number")
+    bare = ~has_unit & ~numerals.blank & (values != 0)
+    if not unit:
+        too_large = bare & (np.abs(values) > column.bare_limit)
+        if (row := _first(too_large)) is not None:
+            raise table.refusal(row, name, _lost_unit(name, column, values[row], values[bare]))
+        if has_unit.any() and not column.may_mix:
+            reason = f"it has no unit, and others in the column do; {_settle(name, column)}"
+            table.require(name, ~bare, reason)
+    elif not is_stated and bare.any() and np.abs(values[bare]).max() <= column.least_plausible:
+        reason = (
+            f"the header says {unit}, and the whole column looks like fractions; correct the "
+            f"header, or confirm it with {_units_key(name, column, unit)}"
+        )
+        table.require(name, ~bare, reason)
+    inside = column.domain._contains(values) | numerals.blank
+    table.require(name, inside, f"it must be {column.domain._allowed()}")
+    return values + 0.0  # -0 becomes 0
+
+
+def _first(flags: np.ndarray) -> int | None:
+    return int(flags.argmax()) if flags.any() else None
+
+
+def _decimal_mark(table: "Table", name: str) -> str:
+    """Return the mark that is stated, or that the column proves, or else the other columns."""
+    if table.source.decimal:
+        return table.source.decimal
+    numerals = table.numerals(name)
+    if len(numerals.proofs) > 1:
+        (earlier, one), (row, other) = sorted((r, mark) for mark, r in numerals.proofs.items())
+        reason = (
+            f"it is written with a decimal {_MARK_NAMES[other]}, and row {table.rows[earlier]} "
+            f"with a decimal {_MARK_NAMES[one]}"
+        )
+        raise table.refusal(row, name, reason)
+    if numerals.proofs or (row := _first(numerals.ambiguous())) is None:
+        return next(iter(numerals.proofs), ".")
+    proved = {mark for other in table.number_columns() for mark in table.numerals(other).proofs}
+    if len(proved) == 1:
+        return proved.pop()
+    # 1.234 is what every program writes in a plain CSV file.
+    if not proved and table.separator in (",", "") and not numerals.ambiguous(",").any():
+        return "."
+    reason = 'its mark may be for decimals or for thousands; set decimal = "." or decimal = ","'
+    raise table.refusal(row, name, reason)
+
+
+def _why_no_number(table: "Table", name: str, row: int, mark: str) -> str:
+    if table.text(row, name).startswith("="):
+        return "it is a formula with no saved result; open the file in a spreadsheet and save it"
+    if any(valid[row] for valid in table.numerals(name).valid.values()):
+        return f'it is not a number with decimal = "{mark}"'
+    if not table.layout.needs:
+        return f'it must be a number; to leave the column out, set columns = {{ "{name}" = "" }}'
+    return "it must be a number"
+
+
+def _check_signs(table: "Table", name: str, column: Numbers, numerals: Numerals) -> None:
+    if column.is_money:
+        table.require(name, numerals.places == 0, "it must be an amount, with no % or bp")
+    if (signs := numerals.currencies) is not None:
+        unsigned = as_mask(pc.equal(signs, ""))
+        table.require(name, unsigned | column.is_money, "it must not be an amount of money")
+        first = int(unsigned.argmin())
+        alike = unsigned | as_mask(pc.equal(signs, signs[first]))
+        table.require(name, alike, f"its currency is not that of row {table.rows[first]}")
+
+
+def _unit(table: "Table", name: str, column: Numbers) -> tuple[str, bool]:
+    """Return the unit of the column's bare numbers, or "", and whether the source states it."""
+    heading = table.heading(name)
+    own = heading.unit if heading.unit in UNIT_PLACES else None
+    stated = table.units.get(name) or table.units.get(column.units_key)
+    conflict = None
+    if "‰" in heading.text or "mille" in heading.text.lower():
+        conflict = "per mille is not a known unit; use %, bp or fractions"
+    elif own and stated and UNIT_PLACES[own] != UNIT_PLACES[stated]:
+        conflict = f"the header says {own}, and units says {stated}"
+    elif column.is_money and UNIT_PLACES[stated or own or "fraction"]:
+        conflict = f"it holds amounts, which cannot be in {stated or own}"
+    if conflict:
+        raise InputError(f"{table.place()}, column {heading.text!r}: {conflict}")
+    return stated or own or "", stated is not None
+
+
+def _units_key(name: str, column: Numbers, unit: str) -> str:
+    key = column.units_key or name
+    return f'units = {{ {key if key.isidentifier() else repr(key)} = "{unit}" }}'
+
+
+def _settle(name: str, column: Numbers, likely: str = "%") -> str:
+    others = " or ".join(f'"{unit}"' for unit in ("bp", "%", "fraction") if unit != likely)
+    return f"state the unit, as with {_units_key(name, column, likely)} (or {others})"
+
+
+def _lost_unit(name: str, column: Numbers, value: float, bare: np.ndarray) -> str:
+    if column.may_mix and not column.domain._contains(value / 100):
+        return f"it must be {column.domain._allowed()}, or a percentage"
+    is_premium = (column.units_key or name) in ("spread", "running")
+    likely = "bp" if is_premium and np.abs(bare).max() > 10 else "%"
+    return f"with no unit it would mean {100 * value:g}%; {_settle(name, column, likely)}"
