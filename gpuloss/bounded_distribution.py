@@ -5,8 +5,8 @@ import math
 from gpuloss.distribution import ON_LATTICE, Distribution
 from gpuloss.domains import Real
 from gpuloss.lookup import count_up_to, look_up, sums_before, sums_from
-from gpuloss.values import declare
-from gpuloss_backends.backend import Array
+from gpuloss.values import declare, trusted
+from gpuloss_backends.backend import Array, Backend
 
 
 class BoundedDistribution(Distribution):
@@ -43,10 +43,8 @@ class BoundedDistribution(Distribution):
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
         """Return the first entry not wholly at or below x, its mass, and its share below."""
-        xp, cells = self._backend.xp, float(self._cells())
-        position = (
-            xp.minimum(xp.maximum(x, 0.0), self.maximum[:, None]) / self.maximum[:, None] * cells
-        )
+        xp, cells, maximum = self._backend.xp, float(self._cells()), self.maximum[:, None]
+        position = xp.minimum(xp.maximum(x, 0.0), maximum) / maximum * cells
         cell = xp.floor(position * (1.0 + ON_LATTICE))
         entry = xp.where(x < 0.0, 0.0, 2.0 * cell + 1.0)
         mass = look_up(self._backend, self._masses, xp.minimum(entry, 2.0 * cells))
@@ -54,9 +52,8 @@ class BoundedDistribution(Distribution):
 
     def _cdf(self, x: Array) -> Array:
         entry, mass, share = self._locate(x)
-        return (
-            look_up(self._backend, sums_before(self._backend, self._masses), entry) + mass * share
-        )
+        before = look_up(self._backend, sums_before(self._backend, self._masses), entry)
+        return before + mass * share
 
     def _sf(self, x: Array) -> Array:
         entry, mass, share = self._locate(x)
@@ -68,18 +65,15 @@ class BoundedDistribution(Distribution):
         above = look_up(backend, sums_from(backend, self._masses), entry)
         moment = look_up(backend, sums_from(backend, self._masses * self._centres()), entry)
         below = mass * share * share / (2.0 * self._cells())
-        return backend.xp.maximum(
-            maximum * (moment + below) - backend.xp.minimum(x, maximum) * above, 0.0
-        )
+        excess = maximum * (moment + below) - backend.xp.minimum(x, maximum) * above
+        return backend.xp.maximum(excess, 0.0)
 
     def _quantile(self, p: Array) -> Array:
         backend, xp = self._backend, self._backend.xp
         before = sums_before(backend, self._masses)
         level = xp.maximum(p * before[:, -1:], 1e-300)
-        entry = (
-            xp.astype(count_up_to(backend, before[:, :-1], level * (1.0 - 2.0**-52)), xp.float64)
-            - 1.0
-        )
+        reached = count_up_to(backend, before[:, :-1], level * (1.0 - 2.0**-52))
+        entry = xp.astype(reached, xp.float64) - 1.0
         mass = look_up(backend, self._masses, entry)
         share = xp.minimum((level - look_up(backend, before, entry)) / (mass + 1e-300), 1.0)
         return (xp.floor(entry / 2.0) + entry % 2.0 * share) / self._cells() * self.maximum[:, None]
@@ -92,3 +86,9 @@ class BoundedDistribution(Distribution):
         deviations = centres - xp.vecdot(self._masses, centres)[:, None]
         within = xp.sum(self._masses[:, 1::2], axis=1) / (12.0 * self._cells() ** 2)
         return self.maximum * xp.sqrt(xp.vecdot(self._masses, deviations * deviations) + within)
+
+
+def bounded(backend: Backend, masses: Array, maximum: Array, error: Array) -> BoundedDistribution:
+    """Wrap computed arrays; `maximum` broadcasts against `error`."""
+    fields = {"error": error, "_backend": backend, "maximum": maximum, "_masses": masses}
+    return trusted(BoundedDistribution, fields)

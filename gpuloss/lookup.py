@@ -9,9 +9,8 @@ def look_up(backend: Backend, table: Array, columns: Array) -> Array:
     index = xp.astype(columns, xp.int64)
     if table.shape[0] == 1:
         return xp.reshape(xp.take(table[0, :], xp.reshape(index, (-1,)), axis=0), index.shape)
-    return xp.take_along_axis(
-        table, xp.broadcast_to(index, (table.shape[0], index.shape[1])), axis=1
-    )
+    index = xp.broadcast_to(index, (table.shape[0], index.shape[1]))
+    return xp.take_along_axis(table, index, axis=1)
 
 
 def count_up_to(backend: Backend, table: Array, x: Array) -> Array:

@@ -100,9 +100,9 @@ class Layer(Severity):
 
     def _sf(self, backend: Backend, x: Array) -> Array:
         above = self.severity._sf(backend, x + self.deductible[:, None])
-        return (
-            above if self.limit is None else backend.xp.where(x < self.limit[:, None], above, 0.0)
-        )
+        if self.limit is None:
+            return above
+        return backend.xp.where(x < self.limit[:, None], above, 0.0)
 
     def _split_moment(self, backend: Backend, x: Array, order: int) -> tuple[Array, Array]:
         xp, deductible = backend.xp, self.deductible[:, None]

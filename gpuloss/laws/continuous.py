@@ -81,9 +81,8 @@ class Gamma(_SizeBiased):
         return moment, *_gamma_shares(backend, shape + float(order), x / scale)
 
     def _draw(self, backend: Backend, uniform: Array) -> Array:
-        return self.scale[:, None] * special.gammaincinv(
-            backend, self.shape[:, None], 1.0 - uniform
-        )
+        standard = special.gammaincinv(backend, self.shape[:, None], 1.0 - uniform)
+        return self.scale[:, None] * standard
 
 
 class Lognormal(_SizeBiased):
@@ -113,9 +112,8 @@ class Lognormal(_SizeBiased):
         return moment, normal_cdf(backend, -score), normal_cdf(backend, score)
 
     def _draw(self, backend: Backend, uniform: Array) -> Array:
-        return backend.xp.exp(
-            self.mu[:, None] - self.sigma[:, None] * special.ndtri(backend, uniform)
-        )
+        score = special.ndtri(backend, uniform)
+        return backend.xp.exp(self.mu[:, None] - self.sigma[:, None] * score)
 
 
 class Weibull(_SizeBiased):

@@ -1,6 +1,5 @@
 """Laws of the number of claims."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -186,9 +185,8 @@ class ZeroModified(Count):
     zero: Array = declare(FRACTION)
 
     def _check(self) -> None:
-        mean = math.prod(
-            vars(self.count).get(name, 1.0) for name in ("mean", "trials", "probability")
-        )
+        given = vars(self.count)
+        mean = given["mean"] if "mean" in given else given["trials"] * given["probability"]
         require("the mean of count", mean, mean >= 1e-12, "at least 1e-12, to have claims to scale")
 
     def _unmodified(self, backend: Backend) -> tuple[Count, Array]:

@@ -77,6 +77,5 @@ class Empirical(_Discrete):
 
     def _atoms(self, backend: Backend) -> Atoms:
         values, counts = np.unique(self.sample, return_counts=True)
-        return Atoms(
-            backend.asarray(values[None]), backend.asarray(counts[None] / self.sample.size)
-        )
+        masses = counts / self.sample.size
+        return Atoms(backend.asarray(values[None]), backend.asarray(masses[None]))

@@ -19,11 +19,19 @@ from gpuloss.numerics.panels import evaluate, fit_panels
 from gpuloss.values import declare
 from gpuloss_backends.backend import Array, Backend
 
-_MOST_PANELS = 20_000
+# Noise to allow in a law's survival function, each tried with up to so many panels.
+_ATTEMPTS = (1e-33, 1000), (2e-15, 1000), (1e-12, 20_000), (1e-9, 20_000)
 _MOST_VALUES = 2**22
 _THINNEST_TAIL = 1e-30
 _BISECTIONS = 52
 _VECTOR = Real(-math.inf, math.inf, axes=1, batched=False)
+
+
+def _times_t(terms: int) -> np.ndarray:
+    """Return the matrix (terms, terms + 1) that multiplies a Chebyshev series by its variable."""
+    matrix = (np.eye(terms, terms + 1, 1) + np.eye(terms, terms + 1, -1)) / 2
+    matrix[0, 1] = 1.0
+    return matrix
 
 
 class Tabulated(Severity):
@@ -42,9 +50,7 @@ class Tabulated(Severity):
         half = np.diff(self.breaks)[:, None] / 2
         series = np.pad(self.series, ((0, 0), (0, order - 1)))
         if order == 2:  # times 2 x, where x = middle + half * t
-            times_t = np.array(
-                [np.append(chebyshev.chebmulx(t), [0] * 12)[:13] for t in np.eye(12)]
-            )
+            times_t = _times_t(self.series.shape[1])
             series = 2 * ((self.breaks[:-1, None] + half) * series + half * (self.series @ times_t))
         heads = half * chebyshev.chebint(series, lbnd=-1, axis=1)
         panels = heads.sum(axis=1)
@@ -106,7 +112,16 @@ def _table(law: Any, low: float) -> Severity | None:
             return None
     values = low + np.arange(size)
     masses = law.pmf(values)
-    return SeverityTable(values[masses > 0], masses[masses > 0])
+    values, masses = values[masses > 0], masses[masses > 0]
+    if not abs(masses.sum() - 1) < 1e-6:
+        return None
+    masses = masses / masses.sum()  # SciPy's terms lose digits at large parameters
+    # A power tail holds part of the variance far beyond its last probability that counts.
+    missed = law.var() + law.mean() ** 2 - masses @ values**2.0
+    if law.pmf(2 * values[-1] - low) > 1e-27 and missed > 1e-9 * (masses @ values**2.0):
+        values = np.append(values, min(np.ceil(np.sqrt(missed / 1e-16)), AMOUNT.high))
+        masses = np.append(masses, 1e-16)
+    return SeverityTable(values, masses)
 
 
 def _tabulated(law: Any, low: float, high: float) -> Severity | None:
@@ -117,18 +132,35 @@ def _tabulated(law: Any, low: float, high: float) -> Severity | None:
     if ladder.size == 0:
         return None
     above = law.sf(ladder)
-    first = max(0, int(np.count_nonzero(above > 1 - 1e-16)) - 1)
+    first = max(0, int(np.argmin(np.append(above > 1 - 1e-16, False))) - 1)
     # Some laws compute 1 - cdf, which ends in noise that no longer falls.
     ended = ~(above > _THINNEST_TAIL) | ((above < 1e-13) & (np.diff(above, prepend=2.0) >= 0))
     last = int(np.argmax(np.append(ended, True)))
     breaks = np.unique([0.0, low, *ladder[first : last + 1]])
-    for noise in 1e-33, 2e-15, 1e-12:
+    for noise, most in _ATTEMPTS:
 
         def allowed(sizes: np.ndarray, widths: np.ndarray, noise: float = noise) -> np.ndarray:
             return np.where(widths < 1e-60 * (median - low), np.inf, 1e-13 * sizes + noise)
 
-        if fitted := fit_panels(lambda x: np.nan_to_num(law.sf(x)), breaks, allowed, _MOST_PANELS):
-            mean, variance = map(float, law.stats("mv"))
-            moments = [m if 0 <= m < HUGE else HUGE for m in (mean, variance + mean * mean)]
+        if fitted := fit_panels(lambda x: np.nan_to_num(law.sf(x)), breaks, allowed, most):
+            moments = _moments(law, ladder[: last + 1], above[: last + 1], median)
             return Tabulated(breaks=fitted[0], series=fitted[1], moments=moments)
     return None
+
+
+def _moments(law: Any, ladder: np.ndarray, above: np.ndarray, median: float) -> list[float]:
+    """Return the first two moments, `HUGE` if infinite, or 0 if the panels hold all of one."""
+    # Some of SciPy's formulas give a finite number where a power tail has no moment.
+    clear = above > 1e-10
+    powers = -np.diff(np.log(above[clear])) / np.diff(np.log(ladder[clear]))
+    is_power = powers.size > 4 and abs(powers[-1] / powers[-4] - 1) < 1e-3
+    moments = []
+    for order in 1, 2:
+        if ladder[-1] >= law.support()[1] or ladder[-1] < 1e6 ** (1 / order) * median:
+            moments.append(0.0)
+        elif is_power and powers[-1] < order + 1e-6:
+            moments.append(HUGE)
+        else:
+            moment = float(law.mean() if order == 1 else law.var() + law.mean() ** 2)
+            moments.append(moment if 0 <= moment < HUGE else HUGE)
+    return moments

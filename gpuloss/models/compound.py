@@ -9,18 +9,23 @@ from gpuloss.domains import FRACTION, TOLERANCE, Instance, Real, Whole
 from gpuloss.laws.counts import COUNT, Count
 from gpuloss.laws.from_scipy import SEVERITY
 from gpuloss.laws.severity import HUGE, Severity
+from gpuloss.lookup import look_up
 from gpuloss.models.compound_grid import MAX_POINTS, choose_grid, discretised
 from gpuloss.models.random_sum import BYTES_PER_POINT, METHOD, random_sum
 from gpuloss.numerics.discretisation import DISCRETISATION
 from gpuloss.values import Value, declare, trusted
-from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import AccuracyError, warn
 from gpuloss_backends.selector import current_backend
 
 _MOMENT = Real(0.0, math.inf)
 _STEP = Real(1e-60, 1e125)
+_FLAG = Instance(bool, "true or false")
 # On a grid that we chose, a quantile this few steps from zero is off by half a per cent or more.
 _FEW_STEPS = 100
+# There, a probability is as uncertain as the mass on its point is large.
+_HEAVY_POINT = 0.01
+_SERVED_TAIL = 1e-4
 
 
 class CompoundDistribution(LatticeDistribution):
@@ -44,7 +49,8 @@ class CompoundDistribution(LatticeDistribution):
     _count: Count = declare(COUNT)
     _severity: Severity = declare(SEVERITY)
     _capped_claim: Array = declare(_MOMENT)  # the discretised claim's mean, up to the grid's end
-    _is_rough: bool = declare(Instance(bool, "true or false"))
+    _is_rough: bool = declare(_FLAG)  # we chose the step, and claims fall between its points
+    _is_rounded: bool = declare(_FLAG)  # we chose to round claims to the nearest point
 
     @property
     def step(self) -> Array:
@@ -61,9 +67,8 @@ class CompoundDistribution(LatticeDistribution):
         xp = self._backend.xp
         if bool(xp.any(outside)):
             row = int(xp.argmax(xp.astype(xp.any(outside, axis=1), xp.int64)))
-            end, mass = (
-                float(a[min(row, a.shape[0] - 1), 0]) for a in (self._end(), self._beyond())
-            )
+            ends, masses = xp.broadcast_arrays(self._end(), self._beyond())
+            end, mass = float(ends[row, 0]), float(masses[row, 0])
             raise AccuracyError(
                 f"{what} lies beyond the grid, which ends at {end:g} and leaves out a probability "
                 f"of {mass:.2e}; widen it with more points than {self.probabilities.shape[-1]:,}, "
@@ -76,46 +81,76 @@ class CompoundDistribution(LatticeDistribution):
         return x
 
     def _cdf(self, x: Array) -> Array:
+        self._check_resolution(x)
         return self._backend.xp.where(x < math.inf, super()._cdf(self._inside(x)), 1.0)
 
     def _sf(self, x: Array) -> Array:
-        return self._backend.xp.where(
-            x < math.inf, super()._sf(self._inside(x)) + self._beyond(), 0.0
-        )
+        self._check_resolution(x)
+        above = super()._sf(self._inside(x)) + self._beyond()
+        return self._backend.xp.where(x < math.inf, above, 0.0)
 
     def _stop_loss(self, x: Array) -> Array:
         xp, end = self._backend.xp, self._end()
         # What the discretised law's mean has, and the lattice lacks, lies beyond it.
-        claim = self._capped_claim + self._severity._split_moment(self._backend, end, 1)[1][:, 0]
-        mean = _times(self._backend, self._count._moments(self._backend)[0], claim)
-        lacking = (mean - super()._mean())[:, None]
-        excess = xp.maximum(lacking - end * self._beyond(), 0.0)
-        negligible = (self._beyond() <= self.error[:, None]) & (
-            excess <= 2.0 * self.error[:, None] * end
-        )
+        lacking = (self._discretised_mean() - super()._mean())[:, None]
+        excess, error = xp.maximum(lacking - end * self._beyond(), 0.0), self.error[:, None]
+        negligible = (self._beyond() <= error) & (excess <= 2.0 * error * end)
         to_end = end - xp.minimum(xp.maximum(self._inside(x), -HUGE), end)
         tail = xp.where(negligible, 0.0, excess + self._beyond() * to_end)
         return xp.where(x < math.inf, super()._stop_loss(x) + tail, 0.0)
+
+    def _discretised_mean(self) -> Array:
+        backend = self._backend
+        excess = self._severity._split_moment(backend, self._end(), 1)[1][:, 0]
+        return _times(backend, self._count._moments(backend)[0], self._capped_claim + excess)
 
     def _tail_level(self, p: Array) -> Array:
         return self._backend.xp.maximum(1.0 - p - self._beyond(), 0.0)
 
     def _quantile(self, p: Array) -> Array:
-        xp = self._backend.xp
         self._refuse(1.0 - p < self._beyond() - self.error[:, None], "the quantile")
         quantile = super()._quantile(p)
-        if self._is_rough and bool(xp.any(self._is_blurred(p, quantile))):
-            warn(
-                f"a quantile lies within {_FEW_STEPS} steps of zero on a grid that was chosen for "
-                "the far tail, so it has few digits; give a smaller step, and points"
-            )
+        self._check_rounding()
+        if self._is_rough:
+            self._check_near_zero("a quantile", quantile, p > self._no_loss())
         return quantile
 
-    def _is_blurred(self, p: Array, quantile: Array) -> Array:
-        backend = self._backend
-        positive = self._severity._sf(backend, backend.full((1, 1), 0.0))
-        no_loss = self._count._generating(backend, -positive)
-        return (p > no_loss) & (quantile < _FEW_STEPS * self._step[:, None])
+    def _no_loss(self) -> Array:
+        positive = self._severity._sf(self._backend, self._backend.full((1, 1), 0.0))
+        return self._count._generating(self._backend, -positive)
+
+    def _check_resolution(self, x: Array) -> None:
+        self._check_rounding()
+        if self._is_rough:
+            backend, xp = self._backend, self._backend.xp
+            point = xp.maximum(self._points_up_to(x) - 1.0, 0.0)
+            mass = look_up(backend, self.probabilities, point)
+            moved = mass - xp.where(point == 0.0, self._no_loss(), 0.0)
+            self._check_near_zero("x", x, (x >= 0.0) & (moved > _HEAVY_POINT))
+
+    def _check_near_zero(self, what: str, x: Array, matters: Array) -> None:
+        if bool(self._backend.xp.any(matters & (x < _FEW_STEPS * self._step[:, None]))):
+            warn(
+                f"{what} lies within {_FEW_STEPS} steps of zero on a grid that was chosen for the "
+                "far tail, so the answer has few digits; give a smaller step, and points"
+            )
+
+    def _check_rounding(self) -> None:
+        """Warn if the small bias of rounding each claim adds up to more than the law's width."""
+        if not self._is_rounded:
+            return
+        backend, xp = self._backend, self._backend.xp
+        claims, count_variance = self._count._moments(backend)
+        # Claims are capped at the grid's end, where they have moments whatever their tail.
+        first, second = (self._severity._split_moment(backend, self._end(), n)[0] for n in (1, 2))
+        first, second = first[:, 0], second[:, 0]
+        variance = claims * xp.maximum(second - first * first, 0.0) + count_variance * first * first
+        shift = claims * xp.abs(self._capped_claim - first)
+        if bool(xp.any(shift > xp.sqrt(variance) + self._step)):
+            warn(
+                "rounding the claims to this step moves their sum by more than its standard "
+                "deviation; use a smaller step, or discretisation='mean-preserving'"
+            )
 
     def _mean(self) -> Array:
         claims, _ = self._count._moments(self._backend)
@@ -149,12 +184,38 @@ class Compound(Value):
 
     def distribution(self) -> CompoundDistribution:
         """Compute the law."""
-        backend, step, points, is_rough = current_backend(), self.step, self.points, False
+        backend, step, points, exact = current_backend(), self.step, self.points, False
         if step is None or points is None:
-            grid = choose_grid(backend, self.count, self.severity, step, points, self.method)
-            step, points, is_rough = grid.step, grid.points, step is None and not grid.exact
-        usual = "mean-preserving" if self.step is None else "mid-point"
-        discretisation = self.discretisation or usual
+            step, points, exact = choose_grid(
+                backend, self.count, self.severity, step, points, self.method
+            )
+        is_rough = self.step is None and not exact
+        discretisation = self.discretisation or ("mean-preserving" if is_rough else "mid-point")
+        law, error, beyond, claim = self._on_grid(backend, step, points, discretisation)
+        # The grid was chosen for the law itself, and rounding many claims up moves it.
+        while self.points is None and points < MAX_POINTS and _falls_short(beyond):
+            points = min(2 * points, MAX_POINTS)
+            law, error, beyond, claim = self._on_grid(backend, step, points, discretisation)
+        check_accuracy(backend, error, self.tolerance)
+        with backend.activate():
+            fields = {
+                "error": error,
+                "_backend": backend,
+                "probabilities": law,
+                "_step": backend.asarray(step),
+                "mass_beyond": beyond,
+                "_count": self.count,
+                "_severity": self.severity,
+                "_capped_claim": claim,
+                "_is_rough": is_rough,
+                "_is_rounded": self.step is not None and self.discretisation is None,
+            }
+        return trusted(CompoundDistribution, fields)
+
+    def _on_grid(
+        self, backend: Backend, step: Any, points: int, discretisation: str
+    ) -> list[Array]:
+        """Return the probabilities, their error, the mass beyond, and a claim's capped mean."""
 
         def task(backend: Backend, rows: Compound) -> list[Array]:
             xp, step = backend.xp, rows.step
@@ -165,19 +226,11 @@ class Compound(Value):
 
         settled = trusted(Compound, vars(self) | {"step": step})
         shapes = [(points,), (), (), ()]
-        law, error, beyond, claim = map_batch(
-            backend, task, [settled], shapes, BYTES_PER_POINT * points
-        )
-        check_accuracy(backend, error, self.tolerance)
-        with backend.activate():
-            fields = {"error": error, "_backend": backend, "probabilities": law}
-            fields |= {
-                "_step": backend.asarray(step),
-                "mass_beyond": beyond,
-                "_capped_claim": claim,
-            }
-        laws = {"_count": self.count, "_severity": self.severity, "_is_rough": is_rough}
-        return trusted(CompoundDistribution, fields | laws)
+        return map_batch(backend, task, [settled], shapes, BYTES_PER_POINT * points)
+
+
+def _falls_short(beyond: Array) -> bool:
+    return bool((to_numpy(beyond) > _SERVED_TAIL).any())
 
 
 def compound(

@@ -54,9 +54,8 @@ def choose_grid(
     method: str,
 ) -> Grid:
     """Choose whichever of `step` and `points` is missing. A row's step ignores the other rows."""
-    needs = map_batch(
-        backend, _needs, [count, severity], [()] * 4, _COARSE_POINTS * BYTES_PER_POINT
-    )
+    row_bytes = _COARSE_POINTS * BYTES_PER_POINT
+    needs = map_batch(backend, _needs, [count, severity], [()] * 4, row_bytes)
     reach, fine, coarsest, unit = map(to_numpy, needs)
     if not np.isfinite(reach).all():
         raise AccuracyError("the tail is too heavy for a grid to be chosen; give step and points")
@@ -70,8 +69,8 @@ def choose_grid(
         step = np.where(exact, unit, step)
         if (excess := np.max(np.where(exact, 0, step / coarsest), initial=0.0)) > 3:
             warn(
-                f"the grid is too coarse for so many claims, and adds up to "
-                f"{_ADDED_VARIANCE * excess**2:.1%} to the variance; use more points"
+                f"to reach the far tail, the step is {excess:.2g} times what the body of the law "
+                "needs, and blurs it; use more points, or give a smaller step and points"
             )
     if points is None:
         needed = float(np.max(reach / step, initial=1.0)) + 1
@@ -127,11 +126,10 @@ def _needs(backend: Backend, count: Count, severity: Severity) -> list[Array]:
     tail = _TAIL * xp.minimum(xp.maximum(claims * positive, 1e-3), 1.0)
     for _ in range(3):
         reach = _shortened(backend, count, severity, reach, tail)
-    reach = xp.where(largest[:, 0] < _LADDER[-1], xp.maximum(reach, typical[:, 0]), math.inf)
+    reach = xp.where(largest[:, 0] < float(_LADDER[-1]), xp.maximum(reach, typical[:, 0]), math.inf)
     fine = xp.maximum(middle, typical / 2) / _STEPS_TO_MEDIAN
-    coarsest = xp.maximum(spread, typical / 2) * xp.sqrt(
-        6 * _ADDED_VARIANCE / (claims * positive + 1.0)
-    )
+    per_claim = 6 * _ADDED_VARIANCE / (claims * positive + 1.0)
+    coarsest = xp.maximum(spread, typical / 2) * xp.sqrt(per_claim)
     unit = np.zeros(1)
     if severity._continuous(backend) is None and (atoms := severity._atoms(backend)) is not None:
         unit = common_unit(to_numpy(atoms.values))

@@ -1,11 +1,12 @@
 """The recovery of a defaulted debt by random payments: Itoh (2008), "Recovery Process Model"."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpuloss.bounded_distribution import BoundedDistribution
+from gpuloss.bounded_distribution import BoundedDistribution, bounded
 from gpuloss.distribution import check_accuracy
 from gpuloss.domains import TOLERANCE, Whole
 from gpuloss.laws.discount import INTEREST_RATE
@@ -19,7 +20,7 @@ from gpuloss.models.recovery_law import MAX_CELLS, Solver
 from gpuloss.models.simulation import Run, Simulation, Sums
 from gpuloss.numerics.discretisation import DISCRETISATION
 from gpuloss.numerics.panels import running_integral
-from gpuloss.values import Value, declare, trusted
+from gpuloss.values import Value, declare
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.selector import current_backend
@@ -98,13 +99,8 @@ class RecoveryProcess(Value):
             masses, error = Solver(backend, self, dates.ravel()).masses()
             check_accuracy(backend, error, self.tolerance)
             shape = self.batch_shape + dates.shape
-            fields = {
-                "error": backend.xp.reshape(error, shape),
-                "_backend": backend,
-                "maximum": backend.asarray(1.0),
-                "_masses": backend.xp.reshape(masses, (*shape, masses.shape[-1])),
-            }
-        return trusted(BoundedDistribution, fields)
+            masses = backend.xp.reshape(masses, (*shape, masses.shape[-1]))
+            return bounded(backend, masses, backend.asarray(1.0), backend.xp.reshape(error, shape))
 
     def remaining_debt(self, times: Any) -> BoundedDistribution:
         """Return the law of what is still owed, in money.
@@ -123,7 +119,7 @@ class RecoveryProcess(Value):
         with backend.activate():
             masses = backend.xp.flip(share._masses, axis=-1)
             owed = self._owed(backend, _horizons(times))
-        return trusted(BoundedDistribution, vars(share) | {"maximum": owed, "_masses": masses})
+        return bounded(backend, masses, owed, share.error)
 
     def completion_probability(self, times: Any) -> Array:
         """Return P(τ ≤ t), where τ is the time at which the debt is paid off.
@@ -139,9 +135,8 @@ class RecoveryProcess(Value):
         """
         backend, dates = current_backend(), _horizons(times)
         with backend.activate():
-            return backend.xp.reshape(
-                self._completed(backend, dates.ravel()), self.batch_shape + dates.shape
-            )
+            probability = self._completed(backend, dates.ravel())
+            return backend.xp.reshape(probability, self.batch_shape + dates.shape)
 
     def completion_time_mean(self, times: Any) -> Array:
         """Return E[τ; τ ≤ t] in years. Divide by `completion_probability` for the conditional mean.
@@ -158,10 +153,9 @@ class RecoveryProcess(Value):
         backend, dates = current_backend(), _horizons(times)
         xp, horizons = backend.xp, dates.ravel()
         with backend.activate():
-            area = running_integral(
-                backend, lambda t: self._completed(backend, t), horizons, self.tolerance
-            )
-            mean = backend.asarray(horizons) * self._completed(backend, horizons) - area
+            completed = functools.partial(self._completed, backend)
+            area = running_integral(backend, completed, horizons, self.tolerance)
+            mean = backend.asarray(horizons) * completed(horizons) - area
             return xp.reshape(xp.maximum(mean, 0.0), self.batch_shape + dates.shape)
 
     def simulate(
@@ -185,14 +179,16 @@ class RecoveryProcess(Value):
         -------
         RecoverySimulation
         """
-        options = {
-            "paths": paths,
-            "seed": seed,
-            "bound": bound,
-            "shared": shared,
-            "keep_paths": keep_paths,
-        }
-        run, dates = Run(intensity=self.intensity, marks=self.payment, **options), _horizons(times)
+        run = Run(
+            intensity=self.intensity,
+            marks=self.payment,
+            paths=paths,
+            seed=seed,
+            bound=bound,
+            shared=shared,
+            keep_paths=keep_paths,
+        )
+        dates = _horizons(times)
         (rate, completion), kept = run.estimates(dates, _outcomes, 2, self)
         with (backend := current_backend()).activate():
             owed = self._owed(backend, dates)

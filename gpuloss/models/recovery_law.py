@@ -1,14 +1,14 @@
 """The law of the share of a debt that is recovered, refined until it has converged."""
 
 import math
+from fractions import Fraction
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch
+from gpuloss.bounded_distribution import BoundedDistribution, bounded
 from gpuloss.laws.counts import Poisson
-from gpuloss.lookup import sums_before
-from gpuloss.models.compound_grid import common_unit
 from gpuloss.models.random_sum import BYTES_PER_POINT, random_sum
 from gpuloss.models.recovery_payments import Payments
 from gpuloss.values import trusted
@@ -23,7 +23,11 @@ MAX_CELLS = 2**20
 _FIRST_CELLS = 512
 # Where the distribution function is watched. Round numbers would meet the kinks of round payments.
 _CHECKPOINTS = np.append(0.0, (np.arange(64) + 0.618034) / 64)
-_FIGURES = _CHECKPOINTS.size + 3
+# And where it is watched in deviations from the mean, since a narrow law falls between those.
+_SCORES = np.arange(-2, 3) + 0.381966
+_MOST_EXACT_CELLS = MAX_CELLS // 8
+# A share this near a fraction, relatively, is that fraction; and so little interest is none.
+_ROUNDING = 1e-12
 _MOST_NODES = 256
 _MOST_PANJER_CELLS = 2**17
 _HORIZONS_AT_ONCE = 64
@@ -33,31 +37,33 @@ class Solver:
     """Computes a recovery process at host `times`, of shape (times,)."""
 
     def __init__(self, backend: Backend, process: "RecoveryProcess", times: np.ndarray) -> None:
-        self._backend, self._process, self._times = backend, process, times
+        self._backend, self._times = backend, times
+        # Interest of the size of rounding must not keep fixed payments from paying off the debt.
+        rate = np.where(np.abs(process.rate) * (times.max() or 1.0) < _ROUNDING, 0.0, process.rate)
+        self._process = trusted(type(process), vars(process) | {"rate": rate})
 
     def masses(self) -> tuple[Array, Array]:
         """Return masses laid out as in `BoundedDistribution`, and their error."""
-        found, error = self._converge(whole=True)
-        return found[..., _FIGURES:], error
+        return self._converge(whole=True)
 
     def completion(self) -> tuple[Array, Array]:
         """Return the probability that the debt is paid off, and its error: ``batch + (times,)``."""
         found, error = self._converge(whole=False)
-        return found[..., 0], error
+        return found[..., -1], error
 
     def _solve(self, cells: int, nodes: int, whole: bool) -> Array:
-        """Return, for each row and time, the figures and the masses, or else the last mass."""
+        """Return, for each row and time, all the masses, or else the last two."""
         size = 1 if self._process.pieces else _HORIZONS_AT_ONCE
-        width = _FIGURES + 2 * cells + 1 if whole else 1
+        width = 2 * cells + 1 if whole else 2
         row_bytes, count = BYTES_PER_POINT * cells, self._times.size
 
         def task(backend: Backend, flat: "RecoveryProcess") -> list[Array]:
             xp, rows = backend.xp, chunk_rows(flat)
 
             def of_group(backend: Backend, times: np.ndarray) -> Array:
-                masses = _masses(backend, flat, rows, times, cells, nodes)
-                kept = [_figures(backend, masses), masses] if whole else [masses[:, -1:]]
-                return xp.moveaxis(xp.reshape(xp.concat(kept, axis=1), (rows, -1, width)), 1, 0)
+                kept = _masses(backend, flat, rows, times, cells, nodes)[:, -width:]
+                # A copy, so that the masses that are not kept can be freed.
+                return xp.moveaxis(xp.reshape(kept, (rows, -1, width)), 1, 0) + 0.0
 
             def of_times(backend: Backend, chunk: slice) -> list[Array]:
                 groups = np.split(self._times[chunk], range(size, chunk.stop - chunk.start, size))
@@ -66,24 +72,26 @@ class Solver:
             (found,) = map_chunks(backend, of_times, count, [(rows, width)], rows * row_bytes)
             return [xp.moveaxis(found, 0, 1)]
 
-        return map_batch(self._backend, task, [self._process], [(count, width)], row_bytes * count)[
-            0
-        ]
+        shapes = [(count, width)]
+        return map_batch(self._backend, task, [self._process], shapes, row_bytes * count)[0]
 
     def _converge(self, whole: bool) -> tuple[Array, Array]:
         """Add nodes in time, and then cells, until the figures settle."""
-        process, xp = self._process, self._backend.xp
-        compared = slice(0, _FIGURES if whole else 1)
+        backend, process, xp = self._backend, self._process, self._backend.xp
 
         def distance(one: Array, other: Array) -> Array:
-            return xp.max(xp.abs(one[..., compared] - other[..., compared]), axis=-1)
+            if not whole:
+                return xp.abs(one[..., -1] - other[..., -1])
+            unknown, top = backend.full(one.shape[:-1], 0.0), backend.asarray(1.0)
+            laws = [bounded(backend, masses, top, unknown) for masses in (one, other)]
+            return map_batch(backend, _distance, laws, [()], laws[1]._row_bytes(100))[0]
 
         def worst(error: Array) -> float:
             return float(xp.max(error)) if error.size else 0.0
 
-        cells, nodes = process.cells or self._first_cells(), 4 if np.any(process.rate) else 1
+        cells, nodes = process.cells or self._first_cells(), self._first_nodes()
         found = self._solve(cells, nodes, whole)
-        in_time = distance(found, found)
+        in_time = backend.full(found.shape[:-1], 0.0)
         while 1 < nodes < _MOST_NODES:
             finer = self._solve(cells, 2 * nodes, whole)
             in_time = distance(found, finer)
@@ -96,7 +104,10 @@ class Solver:
             coarser, cells = found, 2 * cells
             found = self._solve(cells, nodes, whole)
             # Halving the cells' width cuts the error by 4, or by 2 at worst.
-            change = distance(found, coarser)
+            change = distance(coarser, found)
+            # Mass that does not halve with the last cell may belong on either side of its end.
+            stuck = found[..., -2] > 0.75 * coarser[..., -2]
+            change = xp.maximum(change, xp.where(stuck, found[..., -2], 0.0))
             error = fixed + change
             excess = worst(change) / max(process.tolerance - worst(fixed), process.tolerance / 2)
             if excess <= 1 or 2 * cells > most:
@@ -107,31 +118,43 @@ class Solver:
                 found = self._solve(cells, nodes, whole)
         return found, error
 
+    def _first_nodes(self) -> int:
+        """Start with enough that no stretch of the discount factor falls between two."""
+        if not np.any(self._process.rate):
+            return 1
+        span = float(np.max(np.abs(self._process.rate)) * self._times.max())
+        return 2 ** math.floor(math.log2(4 + span))
+
     def _first_cells(self) -> int:
         """With no interest, fixed payments give atoms, and the cells' edges should meet them."""
 
         def task(backend: Backend, flat: "RecoveryProcess") -> list[Array]:
             if (atoms := flat.payment._atoms(backend)) is None:
                 return [backend.full((1,), 1.0)]
-            rows = chunk_rows(flat)
-            debt, rate, values = (
-                to_numpy(spread_rows(backend, a, rows))
-                for a in (flat.debt, flat.rate, atoms.values)
-            )
-            unit = common_unit(
-                np.column_stack([debt, np.where(values <= debt[:, None], values, 0.0)])
-            )
-            parts = np.rint(debt / np.where((unit > 0) & (rate == 0), unit, debt))
-            return [backend.asarray(parts)]
+            debt, rate, values = map(to_numpy, (flat.debt, flat.rate, atoms.values))
+            shares = np.where(rate[:, None] == 0, np.minimum(values / debt[:, None], 1.0), 1.0)
+            return [backend.asarray([_common_denominator(row) for row in shares])]
 
         parts = to_numpy(map_batch(self._backend, task, [self._process], [()], 2**16)[0])
-        cells = math.lcm(*map(int, np.unique(parts)))
-        cells = cells if cells <= MAX_CELLS // 8 else 1
+        cells = 1
+        for part in np.unique(parts).astype(np.int64).tolist():
+            cells = both if (both := math.lcm(cells, part)) <= _MOST_EXACT_CELLS else cells
         return cells * 2 ** max(0, math.ceil(math.log2(_FIRST_CELLS / cells)))
 
 
+def _common_denominator(shares: np.ndarray) -> int:
+    """Return the fewest cells on whose edges all `shares` lie, or 1 if it takes too many."""
+    cells = 1
+    for share in shares.tolist():
+        fraction = Fraction(share).limit_denominator(_MOST_EXACT_CELLS)
+        cells = math.lcm(cells, fraction.denominator)
+        if cells > _MOST_EXACT_CELLS or abs(fraction - share) > _ROUNDING * share:
+            return 1
+    return cells
+
+
 def _engine_tolerance(process: "RecoveryProcess") -> float:
-    return min(1e-9, process.tolerance / 10)
+    return min(1e-9, max(process.tolerance / 10, 1e-14))
 
 
 def _masses(
@@ -150,9 +173,8 @@ def _masses(
     def total(expected: Array) -> Array:
         mean = xp.maximum(expected[:, 0], 0.0)
         tails = expected / (mean[:, None] + 1e-300)
-        return random_sum(
-            backend, trusted(Poisson, {"mean": mean}), tails, flat.method, _engine_tolerance(flat)
-        )[0]
+        count = trusted(Poisson, {"mean": mean})
+        return random_sum(backend, count, tails, flat.method, _engine_tolerance(flat))[0]
 
     masses = backend.full((rows * times.size, 2 * cells + 1), 0.0)
     if flat.cells:
@@ -170,21 +192,23 @@ def _masses(
         averages = xp.cumulative_sum(total(everything) - atoms, axis=1)
         at_points = (averages[:, :-1] + averages[:, 1:]) / 2
         masses[:, :-1:2] = atoms[:, :-1]
-        masses[:, 1::2] = xp.maximum(
-            xp.diff(at_points, axis=1, prepend=xp.zeros_like(positive)), 0.0
-        )
+        spread = xp.diff(at_points, axis=1, prepend=xp.zeros_like(positive))
+        masses[:, 1::2] = xp.maximum(spread, 0.0)
     masses[:, -1] = xp.maximum(1.0 - xp.sum(masses, axis=1), 0.0)
     return masses
 
 
-def _figures(backend: Backend, masses: Array) -> Array:
-    """Return the mean, deviation, survival function at the checkpoints, and last mass."""
-    xp, cells = backend.xp, masses.shape[1] // 2
-    centres = backend.arange(0, 2 * cells + 1) / (2.0 * cells)
-    mean = xp.vecdot(masses, centres)[:, None]
-    deviation = xp.sqrt(xp.vecdot(masses, (centres - mean) ** 2))[:, None]
-    positions = _CHECKPOINTS * cells
-    entries = backend.indices(2 * np.floor(positions) + 1)
-    partial = xp.take(masses, entries, axis=1) * backend.asarray(positions % 1)
-    below = xp.take(sums_before(backend, masses), entries, axis=1) + partial
-    return xp.concat([mean, deviation, 1.0 - below, masses[:, -1:]], axis=1)
+def _distance(
+    backend: Backend, coarse: BoundedDistribution, fine: BoundedDistribution
+) -> list[Array]:
+    """Return the largest change in the moments, the last atom and the distribution function."""
+    xp = backend.xp
+    around_mean = fine._mean()[:, None] + fine._std()[:, None] * backend.asarray(_SCORES)
+    fixed = spread_rows(backend, backend.asarray(_CHECKPOINTS[None]), around_mean.shape[0])
+    points = xp.concat([fixed, around_mean], axis=1)
+
+    def figures(law: BoundedDistribution) -> Array:
+        single = xp.stack([law._mean(), law._std(), law.mass_at_maximum], axis=1)
+        return xp.concat([single, law._cdf(points)], axis=1)
+
+    return [xp.max(xp.abs(figures(coarse) - figures(fine)), axis=1)]

@@ -15,11 +15,11 @@ from gpuloss.laws.intensity import Intensity
 from gpuloss.laws.severity import Atoms, Severity
 from gpuloss.lookup import count_up_to, look_up, sums_before
 from gpuloss.numerics.discretisation import lattice_tails
-from gpuloss.numerics.panels import gauss_rule, subdivided
+from gpuloss.numerics.panels import antiderivative_map, gauss_rule, subdivided
 from gpuloss_backends.backend import Array, Backend, to_numpy
 
 _GAUSS_ORDER = 10
-_MOST_CLOCK_KNOTS = 2**15
+_CLOCK_PANELS = 256
 _ELEMENTS_AT_ONCE = 2**20
 _MOST_ATOMS_AT_ONCE = 32
 
@@ -52,12 +52,12 @@ class Payments(NamedTuple):
         if (law := self.payment._continuous(backend)) is not None:
             smooth = self._continuous(law, tails, nodes)
         if (atoms := self.payment._atoms(backend)) is not None:
-            knots, times, expected = self._panels(min(cells + 256, _MOST_CLOCK_KNOTS))
+            knots, times, expected = self._panels(_CLOCK_PANELS)
             discounted = expected * xp.exp(-self.rate[:, None, None] * backend.asarray(times))
-            clocks = [sums_before(backend, xp.sum(a, axis=2)) for a in (expected, discounted)]
+            clocks = [_Clock.of(backend, terms) for terms in (expected, discounted)]
             shares = (
-                _AtomShares(self, atoms, knots[:end], *(clock[:, :end] for clock in clocks))
-                for end in (knots.searchsorted(self.horizons) + 1).tolist()
+                _AtomShares(self, atoms, knots[: last + 1], *clocks)
+                for last in knots.searchsorted(self.horizons).tolist()
             )
             discrete = xp.stack([tails(own.above, own.areas) for own in shares], axis=1)
         return smooth + discrete, xp.where((self.rate == 0.0)[:, None, None], discrete, 0.0)
@@ -100,18 +100,38 @@ class Payments(NamedTuple):
         )
 
 
+class _Clock(NamedTuple):
+    """The integral of a rate from time 0: its `totals` at the knots, and polynomials between."""
+
+    totals: Array  # (rows or 1, knots)
+    series: Array  # (rows or 1, panels, powers)
+
+    @classmethod
+    def of(cls, backend: Backend, terms: Array) -> "_Clock":
+        """Make a clock from the terms (rows or 1, panels, order) of a Gauss rule."""
+        series = terms @ backend.asarray(antiderivative_map(_GAUSS_ORDER))
+        return cls(sums_before(backend, backend.xp.sum(terms, axis=2)), series)
+
+    def read(self, backend: Backend, panel: Array, place: Array) -> Array:
+        """Return the integral up to a `place`, from -1 to 1, within each `panel`."""
+        value = look_up(backend, self.series[:, :, -1], panel)
+        for power in reversed(range(self.series.shape[2] - 1)):
+            value = value * place + look_up(backend, self.series[:, :, power], panel)
+        return value + look_up(backend, self.totals, panel)
+
+
 class _AtomShares(NamedTuple):
     """The shares that payments of fixed sizes pay off, up to the last of `knots`.
 
     Such a share passes any x at one moment, so all follows from two clocks read at that moment:
-    the expected payments before each knot, `plain` and `discounted`, each (rows or 1, knots).
+    the expected number of payments so far, `plain` and `discounted`.
     """
 
     payments: Payments
     atoms: Atoms
     knots: np.ndarray
-    plain: Array
-    discounted: Array
+    plain: _Clock
+    discounted: _Clock
 
     def above(self, x: Array) -> Array:
         """Return the expected number of shares above each x of one increasing row."""
@@ -121,6 +141,9 @@ class _AtomShares(NamedTuple):
         """Return the integrals of `above` between neighbouring x."""
         limited = self._total(x, limited=True)
         return limited[:, 1:] - limited[:, :-1]
+
+    def _end(self, clock: _Clock) -> Array:
+        return clock.totals[:, self.knots.size - 1 : self.knots.size]
 
     def _total(self, x: Array, limited: bool) -> Array:
         """Return `above`, or with `limited` the expected sum of the shares, each capped at x."""
@@ -139,10 +162,10 @@ class _AtomShares(NamedTuple):
             # Outside this band, these shares are above x at all times, or never.
             low = int(grid.searchsorted(lowest[:, part].min()))
             high = int(grid.searchsorted(highest[:, part].max()))
-            always = xp.sum(masses, axis=1, keepdims=True) * self.plain[:, -1:]
+            always = xp.sum(masses, axis=1, keepdims=True) * self._end(self.plain)
             total[:, :low] += always * x[:, :low] if limited else always
             if limited and high < points:
-                total[:, high:] += xp.vecdot(masses, shares)[:, None] * self.discounted[:, -1:]
+                total[:, high:] += xp.vecdot(masses, shares)[:, None] * self._end(self.discounted)
             if low < high:
                 found = self._in_band(shares[:, :, None], x[:, None, low:high], limited)
                 total[:, low:high] += xp.sum(masses[:, :, None] * found, axis=1)
@@ -154,14 +177,13 @@ class _AtomShares(NamedTuple):
         ratio = xp.log(shares + 1e-300) - xp.log(x + 1e-290)
         moment = xp.reshape(ratio, (ratio.shape[0], -1)) / xp.where(rate == 0.0, 1e-100, rate)
         moment = xp.minimum(xp.maximum(moment, 0.0), float(self.knots[-1]))
-        right = count_up_to(backend, knots[:, :-1], moment)
-        before, after = (look_up(backend, knots, i) for i in (right - 1, right))
-        way = (moment - before) / (after - before)
+        panel = count_up_to(backend, knots[:, :-1], moment) - 1
+        before, after = (look_up(backend, knots, i) for i in (panel, panel + 1))
+        place = 2.0 * (moment - before) / (after - before) - 1.0
 
-        def read(clock: Array, early: Array) -> Array:
-            value = look_up(backend, clock, right - 1)
-            value = value + way * (look_up(backend, clock, right) - value)
-            value = xp.where(early, value, clock[:, -1:] - value)
+        def read(clock: _Clock, early: Array) -> Array:
+            value = clock.read(backend, panel, place)
+            value = xp.where(early, value, self._end(clock) - value)
             return xp.reshape(value, (value.shape[0], -1, x.shape[2]))
 
         above = read(self.plain, rate >= 0.0)

@@ -11,7 +11,7 @@ import numpy as np
 from gpuloss.batch import chunk_rows, map_batch
 from gpuloss.domains import SEED, Instance, Real
 from gpuloss.laws.from_scipy import SEVERITY
-from gpuloss.laws.intensity import EVENT_RATE, INTENSITY, Constant, Intensity
+from gpuloss.laws.intensity import EVENT_RATE, INTENSITY, Constant, Function, Intensity
 from gpuloss.laws.severity import Severity
 from gpuloss.models.base import checked_times
 from gpuloss.models.estimates import PATHS, Estimate, estimate, mean_and_std
@@ -25,6 +25,7 @@ _FLAG = Instance((bool, np.bool_), "True or False")
 _BYTES_PER_SLOT = 128
 # More candidates than this at a time leave a CPU's cache.
 _CPU_SLOTS = 2**17
+_PROBES = 1024
 
 Sums: TypeAlias = Callable[[Array], Array]
 """Gives each path's marks, discounted at a rate, summed by each time: (rows, times, paths)."""
@@ -73,12 +74,9 @@ class Run(Value):
         """Estimate the `count` results of `outcomes`, which is also given `values`, flat."""
         backend, dates = current_backend(), checked_times(times)
         batch, horizon = common_batch(self, *values), float(dates.max())
-        run = (
-            self
-            if self.shared
-            else self.replace(_stream=np.arange(math.prod(batch)).reshape(batch))
-        )
-
+        run = self
+        if not self.shared:
+            run = self.replace(_stream=np.arange(math.prod(batch)).reshape(batch))
         distinct, places = np.unique(dates.ravel(), return_inverse=True)
 
         def task(backend: Backend, run: Run, *flat: Value) -> list[Array]:
@@ -99,12 +97,18 @@ class Run(Value):
     def _process(self, backend: Backend, horizon: float, rows: int) -> thinning.Process:
         intensity, own = self.intensity, self.bound is None
         decay, weibull = intensity._as_decay(), self.marks._as_weibull()
+        rate_at = functools.partial(intensity._at, backend)
+        if not own:
+            # Under a bound that is far too low, no candidate need fall where it is passed.
+            probes = np.linspace(0, horizon, _PROBES, endpoint=False)
+            if not isinstance(intensity, Function):
+                probes = np.append(probes, intensity._breaks(horizon or 1e-9))
+            times = backend.asarray(probes[None, probes < horizon])
+            thinning.check_bound(backend, rate_at(times), self.bound[:, None], times)
         return thinning.Process(
             rows=rows,
             bound=intensity._bound(backend, horizon or 1e-9) if own else self.bound,
-            intensity=None
-            if own and isinstance(intensity, Constant)
-            else functools.partial(intensity._at, backend),
+            intensity=None if own and isinstance(intensity, Constant) else rate_at,
             marks=functools.partial(self.marks._draw, backend),
             horizon=horizon,
             seed=self.seed,
@@ -156,10 +160,8 @@ class Run(Value):
                 process = run._process(backend, horizon, chunk_rows(run, *flat))
                 starts, slots = run._blocks(backend, process, width)
                 blocks = (range(s, min(s + starts.step, self.paths)) for s in starts)
-                parts = zip(
-                    *(compute(backend, process, block, slots) for block in blocks), strict=True
-                )
-                return [xp.concat(list(part), axis=1) for part in parts]
+                found = [compute(backend, process, block, slots) for block in blocks]
+                return [xp.concat(list(part), axis=1) for part in zip(*found, strict=True)]
 
             size = max(row_bytes, 16 * sum(map(math.prod, shapes)))
             return map_batch(backend, task, [self, *values], shapes, size)
@@ -216,13 +218,8 @@ class MarkedPoisson(Value):
         -------
         Simulation
         """
-        options = {
-            "paths": paths,
-            "seed": seed,
-            "bound": bound,
-            "shared": shared,
-            "keep_paths": keep_paths,
-        }
-        run = Run(**vars(self), **options)
+        run = Run(
+            **vars(self), paths=paths, seed=seed, bound=bound, shared=shared, keep_paths=keep_paths
+        )
         (total,), kept = run.estimates(times, lambda on, sums: [sums(on.full((1,), 0.0))], 1)
         return Simulation(**vars(total), paths=kept)

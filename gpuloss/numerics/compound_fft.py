@@ -1,8 +1,8 @@
 """A random sum on a lattice by FFT, with exponential tilting (Grübel and Hermesmeier, 1999).
 
 Claims beyond the lattice are left out, so what the result lacks of 1 is the mass beyond it.
-Damping point k by ``exp(-tilt * k / points)`` shrinks what wraps around by ``exp(-tilt)``, and
-magnifies rounding by as much. Rows for which no tilt serves are done again with padding.
+Damping point k by ``exp(-tilt * k / points)`` magnifies rounding by ``exp(tilt)``, and shrinks what
+wraps around by ``exp(-tilt * padding)``. Rows that miss the tolerance are redone with more padding.
 """
 
 import functools
@@ -16,7 +16,8 @@ from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import merge_rows
 
 _EPSILON = 2.0**-52
-_PADDINGS = (1, 2, 4)
+_PADDINGS = (1.25, 2.0, 4.0)
+_NUDGE = 2.0**-10
 _LARGEST_KEPT_PLAN = 2**16
 
 Generating: TypeAlias = Callable[[np.ndarray | None, Array], Array]
@@ -33,8 +34,8 @@ def compound_by_fft(
     xp, (count, points) = backend.xp, tails.shape
     # The chance that the sum is 0, and that every claim is on the lattice.
     known = generating(None, -xp.concat([tails[:, :1], tails[:, -1:]], axis=1))
-    noise = _EPSILON * math.sqrt(points) * (float(xp.max(known[:, 0])) + 0.02)
-    safe_tilt = max(2.0, math.floor(2 * math.log(10 * tolerance / noise)) / 2)
+    noise = _EPSILON * (math.sqrt(points) * float(xp.max(known[:, 0])) / 4 + 0.9)
+    safe_tilt = max(2.0, math.floor(2 * math.log(tolerance / noise)) / 2)
     rows, subset = np.arange(count), None
     laws, errors = [], []
     for padding in _PADDINGS:
@@ -56,7 +57,7 @@ def _transform(
     rows: np.ndarray | None,
     tails: Array,
     known: Array,
-    padding: int,
+    padding: float,
     tilt: float,
 ) -> tuple[Array, Array]:
     xp, points = backend.xp, tails.shape[1]
@@ -67,6 +68,9 @@ def _transform(
     offset = xp.fft.rfft((tails - outside) * damping, n=length, axis=1)
     offset *= z_less_one
     offset -= outside
+    # The offset at frequency 0, and its limit at high ones: the count magnifies its rounding.
+    ends = xp.concat([xp.real(offset[:, :1]), -tails[:, :1]], axis=1)
+    nudged = generating(rows, (1.0 - _NUDGE) * ends)
     spectrum = generating(rows, offset)
     signed = xp.fft.irfft(spectrum, n=length, axis=1)[:, :points] * undamping
     signed[:, 0] = known[:, 0]
@@ -75,16 +79,19 @@ def _transform(
     total = xp.sum(law, axis=1)
     raised = total - xp.sum(signed, axis=1)
     wrapped = math.exp(-tilt * length / points) * xp.abs(known[:, 1] - total)
-    rounding = _EPSILON * (math.sqrt(points) + math.exp(tilt) / tilt * xp.real(spectrum[:, 0]))
-    return law, 1.5 * wrapped + 2.0 * raised + 2.0 * rounding
+    peak = xp.real(spectrum[:, 0])
+    low = peak + xp.abs(nudged[:, 0] - peak) / _NUDGE
+    high = xp.abs(nudged[:, 1] - known[:, 0]) / _NUDGE
+    magnified = math.exp(tilt) * (3.0 * (1 / tilt + 1 / points) * low + high)
+    return law, 1.5 * wrapped + 2.0 * raised + _EPSILON * (2.0 * math.sqrt(points) + magnified)
 
 
 @functools.lru_cache(maxsize=8)
 def _plan(
-    backend: Backend, points: int, padding: int, tilt: float
+    backend: Backend, points: int, padding: float, tilt: float
 ) -> tuple[int, Array, Array, Array]:
     """Return the transform's length, the damping and its inverse, and z - 1 at each frequency."""
-    xp, length, decay = backend.xp, _fast_length(padding * points), tilt / points
+    xp, length, decay = backend.xp, _fast_length(math.ceil(padding * points)), tilt / points
     damping = xp.exp(backend.arange(0, points) * -decay)
     half_turn = xp.tan(backend.arange(0, length // 2 + 1) * (math.pi / length))
     sine = (2.0 * math.exp(-decay)) * half_turn / (1.0 + half_turn * half_turn)

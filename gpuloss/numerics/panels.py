@@ -8,8 +8,8 @@ from numpy.polynomial import chebyshev, legendre
 
 from gpuloss_backends.backend import Array, Backend, to_numpy
 
-_GAUSS_ORDER = 6
-_MOST_HALVINGS = 20
+_LOBATTO_ORDER = 7
+_MOST_HALVINGS = 30
 _DEGREE = 11
 _NODES = chebyshev.chebpts2(_DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
@@ -25,6 +25,17 @@ def gauss_rule(breaks: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = _gauss(order)
     half = np.diff(breaks)[:, None] / 2
     return breaks[:-1, None] + half * (1 + nodes), half * weights
+
+
+@functools.cache
+def antiderivative_map(order: int) -> np.ndarray:
+    """Return the matrix (order, order + 1) from a panel's terms of a Gauss rule to a polynomial.
+
+    It gives, lowest power first, the integral from the panel's start at -1 to any t up to 1.
+    """
+    nodes, _ = _gauss(order)
+    to_series = legendre.legvander(nodes, order - 1) * (np.arange(order) + 0.5)
+    return np.array([legendre.leg2poly(legendre.legint(row, lbnd=-1)) for row in to_series])
 
 
 def subdivided(breaks: np.ndarray, longest: float) -> np.ndarray:
@@ -68,9 +79,8 @@ def fit_panels(
         points = left[:, None] + (right - left)[:, None] * (1 + _NODES) / 2
         values = function(np.minimum(points, right[:, None]).ravel()).reshape(points.shape)
         series = values @ _TO_SERIES
-        good = np.abs(series[:, -2:]).max(axis=1) <= allowed(
-            np.abs(values).max(axis=1), right - left
-        )
+        misfit, sizes = np.abs(series[:, -2:]).max(axis=1), np.abs(values).max(axis=1)
+        good = misfit <= allowed(sizes, right - left)
         good |= right - left <= 1e-14 * right
         starts.append(left[good])
         fits.append(series[good])
@@ -94,26 +104,37 @@ def evaluate(backend: Backend, breaks: np.ndarray, series: np.ndarray, x: Array)
     return xp.reshape(current - 0.5 * twice * later, x.shape)
 
 
+def _whole_and_halves() -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes in [0, 1], and the weights (nodes, 2) of a Lobatto rule whole and in halves."""
+    highest = legendre.Legendre.basis(_LOBATTO_ORDER - 1)
+    nodes = np.concatenate([[-1.0], highest.deriv().roots(), [1.0]])
+    weights = 1 / (_LOBATTO_ORDER * (_LOBATTO_ORDER - 1) * highest(nodes) ** 2)
+    unit = (1 + nodes) / 2
+    every = np.concatenate([unit, unit / 2, (1 + unit) / 2])
+    distinct, places = np.unique(every.round(15), return_inverse=True)
+    rules = np.zeros((distinct.size, 2))
+    np.add.at(rules, places, np.kron([[1, 0], [0, 0.5], [0, 0.5]], weights[:, None]))
+    return distinct, rules
+
+
 def running_integral(
     backend: Backend, function: Callable[[np.ndarray], Array], ends: np.ndarray, tolerance: float
 ) -> Array:
-    """Integrate `function`, of shape ``batch + (times,)``, from 0 to each of `ends`."""
+    """Integrate `function`, of shape ``batch + (times,)``, from 0 to each of `ends`.
+
+    The rule takes in the ends of each panel, so no rise of a monotone function escapes it.
+    """
     xp, knots = backend.xp, np.unique(np.append(ends, [0.0, ends.max() or 1e-9]))
     knots = subdivided(knots, knots[-1] / 2)
     left, right = knots[:-1], knots[1:]
+    nodes, rules = _whole_and_halves()
     total = 0.0
     for halvings in range(_MOST_HALVINGS + 1):
         # Each panel whole and in halves, in one call, so that both meet the same lattice.
-        rules = [gauss_rule(np.linspace(0, 1, parts + 1), _GAUSS_ORDER) for parts in (1, 2)]
-        nodes, weights = (np.concatenate([rule[i].ravel() for rule in rules]) for i in (0, 1))
         values = function((left[:, None] + np.outer(right - left, nodes)).ravel())
-        terms = xp.reshape(values, (*values.shape[:-1], left.size, nodes.size)) * backend.asarray(
-            weights
-        )
-        whole, halves = (
-            xp.sum(terms[..., :_GAUSS_ORDER], axis=-1),
-            xp.sum(terms[..., _GAUSS_ORDER:], axis=-1),
-        )
+        by_panel = xp.reshape(values, (*values.shape[:-1], left.size, nodes.size))
+        averages = by_panel @ backend.asarray(rules)
+        whole, halves = averages[..., 0], averages[..., 1]
         errors = to_numpy(xp.abs(whole - halves)).reshape(-1, left.size).max(axis=0, initial=0.0)
         # A kink never settles relative to its panel, but soon does relative to the whole.
         allowed = tolerance * np.maximum(1.0, ends[ends > 0].min(initial=1.0) / (right - left) / 16)

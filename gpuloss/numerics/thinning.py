@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.chunking import spread_rows
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.kernels import thinned_sums, thinning_candidates
 
@@ -106,7 +107,8 @@ def events(backend: Backend, process: Process, paths: range, slots: int) -> Iter
         times = xp.minimum(times, process.horizon)
         if process.intensity is not None:
             rates = _on_planes(backend, process.intensity, times)
-            _check_bound(backend, rates, bound, times)
+            # Candidates past the horizon are held at it, where the next piece's rate may begin.
+            check_bound(backend, xp.where(kept, rates, 0.0), bound, times)
             kept = kept & (drawn[1, ...] * bound < rates)
         yield Events(positions, times, kept, _on_planes(backend, process.marks, drawn[2, ...]))
         clock, first = drawn[0, :, -1, :], first + count
@@ -121,7 +123,8 @@ def _on_planes(backend: Backend, function: Callable[[Array], Array], x: Array) -
     return backend.xp.reshape(values, (values.shape[0], *x.shape[1:]))
 
 
-def _check_bound(backend: Backend, rates: Array, bound: Array, times: Array) -> None:
+def check_bound(backend: Backend, rates: Array, bound: Array, times: Array) -> None:
+    """Refuse `rates` at `times` that are above `bound`; the three broadcast."""
     above = rates > bound * (1.0 + 1e-12)
     if bool(backend.xp.any(above)):
         found, *known = np.broadcast_arrays(*map(to_numpy, (above, rates, bound, times)))
@@ -153,9 +156,10 @@ def discounted_sums(
         values = xp.where(found.kept, values, 0.0)
         earlier = (xp.where(found.times <= time, values, 0.0) for time in times[:-1].tolist())
         sums = xp.stack([xp.sum(due, axis=1) for due in itertools.chain(earlier, [values])], axis=1)
-        totals = (
-            sums if totals is None else totals + _placed(backend, sums, found.positions, paths, 0.0)
-        )
+        if totals is None:
+            totals = sums
+        else:
+            totals = totals + _placed(backend, sums, found.positions, paths, 0.0)
     return totals
 
 
@@ -183,9 +187,7 @@ def event_lists(
 
     for found in events(backend, process, paths, slots):
         for store, values, padding in (times, found.times, math.inf), (marks, found.marks, 0.0):
-            own = xp.broadcast_to(
-                xp.where(found.kept, values, padding), (process.rows, *values.shape[1:])
-            )
+            own = spread_rows(backend, xp.where(found.kept, values, padding), process.rows)
             store.append(_placed(backend, own, found.positions, paths, padding))
         if sum(part.shape[1] for part in times[1:]) > longest:
             compact()
