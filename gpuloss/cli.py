@@ -2,25 +2,17 @@
 
 import atexit
 import gc
+import importlib
 import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
 from gpuloss._version import __version__
-from gpuloss.files import check_writable
-from gpuloss.jobs import examples, plots
-from gpuloss.jobs.report import Report
-from gpuloss_backends.chunking import report_progress
-from gpuloss_backends.errors import AccuracyError, AccuracyWarning, InputError, located
-from gpuloss_backends.selector import use_backend
-
-if TYPE_CHECKING:
-    from gpuloss.jobs.job import Job
+from gpuloss.jobs import examples
+from gpuloss.jobs.output import Output, run, run_job, stopped_by_signals
+from gpuloss_backends.errors import AccuracyError, InputError
 
 app = typer.Typer(
     add_completion=False,
@@ -33,6 +25,7 @@ app = typer.Typer(
 JobPath = Annotated[Path, typer.Argument(metavar="JOB", help="A TOML job file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw to a .png, .svg or .pdf.")]
+Csv = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the main table as CSV.")]
 BackendName = Annotated[
     str | None, typer.Option("--backend", metavar="NAME", help="auto, numpy, cupy or cupy:N.")
 ]
@@ -54,32 +47,27 @@ def _options(
     """Credit-portfolio loss distributions, tranche pricing and calibration."""
 
 
-@app.command()
-def price(
-    job: JobPath,
-    as_json: Json = False,
-    plot: Plot = None,
-    backend: BackendName = None,
-    threads: Threads = None,
-) -> None:
-    """Price the job's tranches."""
-    from gpuloss.jobs.tranche_reports import price_report
+def _job_command(name: str, module: str, function: str, summary: str) -> None:
+    """Add a command that turns a job into a report."""
 
-    _run(_on_job(job, price_report), as_json, plot, backend, threads)
+    @app.command(name, help=summary)
+    def command(
+        job: JobPath,
+        as_json: Json = False,
+        plot: Plot = None,
+        csv: Csv = None,
+        backend: BackendName = None,
+        threads: Threads = None,
+    ) -> None:
+        work = getattr(importlib.import_module(f"gpuloss.jobs.{module}"), function)
+        run_job(job, work, Output(as_json, plot, csv, backend, threads))
 
 
-@app.command()
-def loss(
-    job: JobPath,
-    as_json: Json = False,
-    plot: Plot = None,
-    backend: BackendName = None,
-    threads: Threads = None,
-) -> None:
-    """Show the loss distribution and its risk figures."""
-    from gpuloss.jobs.loss_report import loss_report
-
-    _run(_on_job(job, loss_report), as_json, plot, backend, threads)
+_job_command("price", "tranche_reports", "price_report", "Price the job's tranches.")
+_job_command(
+    "loss", "loss_report", "loss_report", "Show the loss distribution and its risk figures."
+)
+_job_command("risk", "risk_command", "risk_of_job", "Show systemic risk, or sensitivities.")
 
 
 @app.command()
@@ -88,17 +76,59 @@ def calibrate(
     save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save it, if fitted.")] = None,
     as_json: Json = False,
     plot: Plot = None,
+    csv: Csv = None,
     backend: BackendName = None,
     threads: Threads = None,
 ) -> None:
     """Fit the job's model to its market quotes."""
     from gpuloss.jobs.tranche_reports import calibration_report
 
-    if save is not None:
-        check_writable(save)
-        if save.resolve() in (job.resolve(), plot and plot.resolve()):
-            raise InputError(f"--save {save} would replace the job file or the plot")
-    _run(_on_job(job, lambda job: calibration_report(job, save)), as_json, plot, backend, threads)
+    run_job(job, calibration_report, Output(as_json, plot, csv, backend, threads, save))
+
+
+@app.command()
+def compare(
+    jobs: Annotated[list[Path], typer.Argument(metavar="JOB...", help="Jobs with equal quotes.")],
+    as_json: Json = False,
+    plot: Plot = None,
+    csv: Csv = None,
+    backend: BackendName = None,
+    threads: Threads = None,
+) -> None:
+    """Fit several models to the same quotes, and set their errors side by side."""
+    from gpuloss.jobs.compare_report import compare_report
+    from gpuloss.jobs.job import read_job
+
+    output = Output(as_json, plot, csv, backend, threads)
+    output.check(jobs)
+    others = [(path.stem, read_job(path)) for path in jobs[1:]]
+    run_job(jobs[0], lambda job: compare_report(job, others, jobs[0].stem), output)
+
+
+@app.command()
+def sweep(
+    job: JobPath,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to fill, or to resume.")],
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Start N Dask workers.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use a running Dask cluster.")
+    ] = None,
+    shard: Annotated[str | None, typer.Option(metavar="I/N", help="Do one share of N.")] = None,
+    as_json: Json = False,
+    plot: Plot = None,
+    backend: BackendName = None,
+    threads: Threads = None,
+) -> None:
+    """Price, calibrate or take risk figures at many points, into Parquet files."""
+    with stopped_by_signals(f"the same command resumes {out}"):
+        from gpuloss.jobs.job import read_job
+        from gpuloss.jobs.sweep_report import sweep_report
+
+        if plot is not None and out.resolve() in plot.resolve().parents and plot.name[0] != "_":
+            raise InputError(f"--plot {plot} would keep {out} from opening; put it outside")
+        where = {"workers": workers, "scheduler": scheduler, "shard": shard}
+        output = Output(as_json, plot, None, backend, threads)
+        run(lambda: sweep_report(job, read_job(job), out, **where), output, show_progress=False)
 
 
 @app.command()
@@ -106,7 +136,7 @@ def doctor(as_json: Json = False, backend: BackendName = None, threads: Threads 
     """Show which backends work here and why, and check them."""
     from gpuloss.jobs.doctor import doctor_report
 
-    _run(doctor_report, as_json, None, backend, threads)
+    run(doctor_report, Output(as_json, None, None, backend, threads))
 
 
 @app.command()
@@ -115,62 +145,12 @@ def example(
     out: Annotated[Path | None, typer.Option(metavar="PATH", help="A file or folder.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
 ) -> None:
-    """Write an example job to NAME.toml."""
+    """Write an example job to NAME.toml, with the tables that it reads."""
     if name is not None:
-        print(f"wrote {examples.write_example(name, out, force)}")
+        print("wrote", *examples.write_example(name, out, force))
         return
     for known, path in examples.examples().items():
         print(f"{known}\n    {examples.summary(path)}")
-
-
-def _on_job(path: Path, command: "Callable[[Job], Report]") -> Callable[[], Report]:
-    from gpuloss.jobs.job import read_job
-
-    def work() -> Report:
-        job = read_job(path)
-        with located(path):
-            return command(job)
-
-    return work
-
-
-def _run(
-    work: Callable[[], Report],
-    as_json: bool,
-    plot: Path | None,
-    backend: str | None,
-    threads: int | None,
-) -> None:
-    if plot is not None:
-        plots.check_plot_path(plot)
-    with warnings.catch_warnings(record=True) as caught, use_backend(backend, threads=threads):
-        warnings.simplefilter("always", AccuracyWarning)
-        with _progress_bar():
-            report = work()
-        notes = list(dict.fromkeys(str(warning.message) for warning in caught))
-        print(report.json(warnings=notes) if as_json else report.text(), flush=True)
-        for note in notes:
-            print(f"warning: {note}", file=sys.stderr)
-        if plot is not None and report.draw is not None:
-            plots.save_plot(report.draw, plot)
-    if not report.succeeded:
-        raise typer.Exit(1)
-
-
-@contextmanager
-def _progress_bar() -> Iterator[None]:
-    """Show a bar on a terminal. It pulses until a batch reports its size, as while compiling."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    from rich import console, progress
-
-    columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
-    terminal = console.Console(stderr=True)
-    with progress.Progress("working", *columns, console=terminal, transient=True) as bar:
-        task = bar.add_task("", total=None)
-        with report_progress(lambda done, rows: bar.update(task, completed=done, total=rows)):
-            yield
 
 
 def main() -> None:

@@ -152,7 +152,7 @@ def test_every_example_runs_as_its_first_line_says_and_plots(folder, name):
     assert run("example", name).status == 0
     command = (folder / f"{name}.toml").read_text().splitlines()[0].partition(": gpuloss ")[2]
     status, _, err = run(*command.split(), "--plot", "plot.png")
-    assert (status, err) == (0, "")
+    assert (status, [line for line in err.splitlines() if " points" not in line]) == (0, [])
     assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,6 +1,7 @@
 """The example jobs that ship inside the package."""
 
 import os
+import re
 from pathlib import Path
 
 from gpuloss.domains import Choice
@@ -24,15 +25,19 @@ def summary(path: Path) -> str:
     return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
 
 
-def write_example(name: str, target: Path | None, force: bool) -> Path:
-    """Copy an example to a file or folder, by default the current one; return the new file."""
+def write_example(name: str, target: Path | None, force: bool) -> list[Path]:
+    """Copy an example, and the tables that it reads, to a file or folder; return the new files."""
     known = examples()
     source = known[Choice(tuple(known)).check("example", name.removesuffix(".toml"))]
     target = target or Path()
     target = target / source.name if os.path.isdir(target) else target
-    check_writable(target)
-    content = source.read_bytes()
-    if target.is_file() and not force and target.read_bytes() != content:
-        raise InputError(f"{target} exists and differs from the example; --force replaces it")
-    write_atomically(target, content)
-    return target
+    tables = re.findall(r'(?m)^[^#\n]*?\bfile = "([\w.-]+)"', source.read_text(encoding="utf-8"))
+    contents = {target: source.read_bytes()}
+    contents |= {target.with_name(table): source.with_name(table).read_bytes() for table in tables}
+    for path, content in contents.items():
+        check_writable(path)
+        if path.is_file() and not force and path.read_bytes() != content:
+            raise InputError(f"{path} exists and differs from the example; --force replaces it")
+    for path, content in contents.items():
+        write_atomically(path, content)
+    return list(contents)

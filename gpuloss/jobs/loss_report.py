@@ -54,7 +54,7 @@ def _compound(job: Job, model: Compound) -> Report:
         f"The grid has {points:,} points {step:g} apart; a probability of {beyond:.1e} is beyond."
     )
     grid = {"step": step, "points": points, "mass_beyond": beyond}
-    return Report(report.data | grid, [*report.sections, note], report.draw)
+    return replace(report, data=report.data | grid, sections=[*report.sections, note])
 
 
 def _recovery(job: Job, model: RecoveryProcess) -> Report:
@@ -87,7 +87,9 @@ def _recovery(job: Job, model: RecoveryProcess) -> Report:
         rows = [[key.replace("_", " "), *map(show, values)] for key, values in found.items()]
         sections.append(Table(f"Simulation of {table.paths:,} paths", ["", *_names(times)], rows))
     draw = functools.partial(loss_plots.recovery_histogram, model, max(times))
-    return Report(report.data | data, sections, draw if is_rate else report.draw)
+    return replace(
+        report, data=report.data | data, sections=sections, draw=draw if is_rate else report.draw
+    )
 
 
 def _only(job: Job, *keys: str) -> None:
@@ -100,11 +102,7 @@ def _quantity(job: Job, *known: str) -> str:
 
 
 def _times(job: Job) -> list[float]:
-    if (times := job.tables.loss.times) is not None:
-        return times
-    if "maturity" not in job.terms:
-        raise InputError("loss.times is missing, and there is no contract.maturity to stand in")
-    return [job.terms["maturity"]]
+    return job.times("loss.times", job.tables.loss.times)
 
 
 def _names(times: list[float] | None) -> list[str]:
@@ -131,10 +129,14 @@ def _described(
     rows = _statistics(data, percent if in_percent else number)
     label, scale = (f"{words} (%)", 100) if in_percent else (words, 1)
     draw = functools.partial(loss_plots.body_and_tail, law, names, label, scale)
-    return Report(data, [Table(f"Distribution of the {words}", ["", *names], rows)], draw)
+    table = Table(f"Distribution of the {words}", ["", *names], rows)
+    figures = _statistics(data, float)
+    records = [dict(zip(["figure", *names], row, strict=True)) for row in figures]
+    headline = {f"{label} at {names[-1]}": {row[0]: scale * row[-1] for row in figures}}
+    return Report(data, [table], draw, records=records, headline=headline)
 
 
-def _statistics(data: dict[str, Any], show: Callable[[float], str]) -> list[list[str]]:
+def _statistics(data: dict[str, Any], show: Callable[[float], Any]) -> list[list[Any]]:
     lines = [("mean", data["mean"]), ("standard deviation", data["std"])]
     for key, name in ("quantiles", "quantile"), ("expected_shortfall", "expected shortfall"):
         levels = enumerate(data["levels"])

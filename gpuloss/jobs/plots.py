@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+MOST_PANELS = 9
+
 _FORMAT = Choice((".png", ".svg", ".pdf", ".jpg", ".jpeg"))
 _MOST_IN_A_LEGEND = 12
 
@@ -49,6 +51,26 @@ def lines(
     axes.grid(alpha=0.3)
     if 0 < len(curves) <= _MOST_IN_A_LEGEND and curves[0][0]:
         axes.legend(fontsize="small")
+
+
+def trend(
+    axes: "Axes", x: np.ndarray, curves: Sequence[tuple[str, np.ndarray]], labels: tuple[str, str]
+) -> None:
+    """Draw `lines` of computed points, over numbers, dates or words, on a scale that suits them."""
+    lines(axes, x, curves, labels)
+    for line in axes.lines if x.size <= 50 else ():
+        line.set_marker(".")
+    if x.dtype.kind not in "if":
+        axes.tick_params("x", labelrotation=30)
+    if is_wide(values := np.array([curve for _, curve in curves])):
+        finite = values[np.isfinite(values)]
+        logarithmic(axes, finite, floor=1e-9 * finite.max())
+
+
+def is_wide(values: np.ndarray) -> bool:
+    """Return whether values need a logarithmic scale."""
+    finite = values[np.isfinite(values)]
+    return bool(finite.size and finite.min() >= 0 and finite.max() > 100 * finite.min())
 
 
 def logarithmic(axes: "Axes", values: np.ndarray, floor: float) -> None:

@@ -1,5 +1,6 @@
 """What a command has to say, as tables for people or as JSON for programs."""
 
+import datetime
 import json
 import math
 from collections.abc import Callable, Sequence
@@ -45,12 +46,28 @@ class Report:
     draw : callable, optional
         Draws the plot on an empty figure.
     succeeded : bool
+    records : sequence of dict, optional
+        The rows for ``--csv``, with every digit; by default those of the first table.
+    headline : dict
+        What to follow through a history: for the label of each panel, some named numbers.
+    model : Model, optional
+        What was fitted.
     """
 
     data: dict[str, Any]
     sections: Sequence[Table | str]
     draw: "Callable[[Figure], None] | None" = None
     succeeded: bool = field(default=True, kw_only=True)
+    records: Sequence[dict[str, Any]] = field(default=(), kw_only=True)
+    headline: dict[str, dict[str, float]] = field(default_factory=dict, kw_only=True)
+    model: Any = field(default=None, kw_only=True)
+
+    def rows(self) -> Sequence[dict[str, Any]]:
+        """Return the rows for ``--csv``."""
+        if self.records:
+            return self.records
+        table = next(section for section in self.sections if isinstance(section, Table))
+        return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
 
     def text(self) -> str:
         """Return the readable form."""
@@ -64,6 +81,8 @@ class Report:
 def _plain(value: Any) -> Any:
     if hasattr(value, "shape"):
         value = to_numpy(value).tolist()
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

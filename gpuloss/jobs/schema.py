@@ -1,20 +1,25 @@
 """The tables and keys of a job file. Ranges are checked by the library, not here."""
 
+import datetime
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from gpuloss.domains import not_allowed
 from gpuloss.jobs import units
+from gpuloss.jobs.quantities import LEVELS
 from gpuloss_backends.errors import InputError, unknown_name
 
 T = TypeVar("T")
+Kind = TypeVar("Kind", bound=BaseModel)
 
 Amount = Annotated[float, BeforeValidator(units.amount)]
 SmallFraction = Annotated[float, BeforeValidator(units.small_fraction)]
 Spread = Annotated[float, BeforeValidator(units.spread)]
 Level = Annotated[Amount, Field(ge=0, lt=1)]
 Years = Annotated[float, BeforeValidator(units.years)]
+Date = Annotated[datetime.date, BeforeValidator(lambda value: units.date(value))]
+Maturity = Annotated[float | datetime.date, BeforeValidator(units.years_or_date)]
 OneOrMore = Annotated[list[T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 
 _TOML_WORDS = {"a valid dictionary": "a table", "a valid list": "a list", "a valid": "a"}
@@ -28,9 +33,10 @@ class _Table(BaseModel):
     def _known_keys_only(cls, table: Any) -> Any:
         if not isinstance(table, dict):
             raise ValueError("it must be a table")
+        known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in table:
-            if key not in cls.model_fields:
-                raise unknown_name("key", key, cls.model_fields)
+            if key not in known:
+                raise unknown_name("key", key, known)
         return table
 
     def given(self, *left_out: str) -> dict[str, Any]:
@@ -38,10 +44,35 @@ class _Table(BaseModel):
         return self.model_dump(exclude_unset=True, exclude=set(left_out))
 
 
-class CurveTable(_Table):
-    """``[contract.curve]``: the keywords of `DiscountCurve`."""
+class FileTable(_Table):
+    """A table in a file: the keywords of `Source`."""
 
-    times: list[Years]
+    file: str
+    sheet: str | None = None
+    columns: dict[str, str] | None = None
+    units: dict[str, str] | None = None
+    decimal: str | None = None
+    dates: str | None = None
+
+
+class NamesTable(FileTable):
+    """``[names]``: a file of names, or only the shape of the curves for ``[[cds]]``."""
+
+    file: str | None = None  # type: ignore[assignment]
+    shape: str = "piecewise-constant"
+
+
+class ExposuresTable(FileTable):
+    """``[exposures]``: a loan book."""
+
+    ratings: FileTable | None = None
+
+
+class CurveTable(FileTable):
+    """``[contract.curve]``: the keywords of `DiscountCurve`, or a file."""
+
+    file: str | None = None  # type: ignore[assignment]
+    times: list[Years] | None = None
     rates: list[SmallFraction] | None = None
     factors: list[Amount] | None = None
 
@@ -49,7 +80,8 @@ class CurveTable(_Table):
 class ContractTable(_Table):
     """``[contract]``: the keywords of `price`."""
 
-    maturity: Years | None = None
+    valuation: Date | None = None
+    maturity: Maturity | None = None
     rate: SmallFraction | None = None
     curve: CurveTable | None = None
     frequency: int | None = None
@@ -60,10 +92,12 @@ class IndexTable(_Table):
     """``[[index]]``: an instrument, and its market quote if it has one."""
 
     running: SmallFraction | None = None
-    maturity: Years | None = None
+    maturity: Maturity | None = None
+    notional: Amount | None = None
     spread: Spread | None = None
     upfront: SmallFraction | None = None
     weight: Amount | None = None
+    exact: bool | None = None
 
 
 class TrancheTable(IndexTable):
@@ -71,6 +105,23 @@ class TrancheTable(IndexTable):
 
     attach: Amount
     detach: Amount
+
+
+class BasketTable(IndexTable):
+    """``[[baskets]]``."""
+
+    first: int
+    last: int | None = None
+    recovery: Amount | None = None
+
+
+class CdsTable(_Table):
+    """``[[cds]]``: a row of a table of names."""
+
+    name: str
+    group: str | None = Field(None, alias="class")
+    spreads: dict[str, Spread]
+    recovery: Amount | None = None
 
 
 class CalibrateTable(_Table):
@@ -83,40 +134,79 @@ class CalibrateTable(_Table):
     max_iterations: int | None = None
 
 
+class CompareTable(CalibrateTable):
+    """``[[compare]]``: another model, and how to fit it."""
+
+    name: str | None = None
+    model: dict[str, Any]
+
+
 class LossTable(_Table):
     """``[loss]``: what ``gpuloss loss`` reports."""
 
     times: OneOrMore[Years] | None = None
-    quantiles: OneOrMore[Level] = [0.95, 0.99, 0.999]
+    quantiles: OneOrMore[Level] = list(LEVELS)
     quantity: str | None = None
     by_regime: bool = False
     paths: int | None = None
     seed: int | None = None
 
 
+class RiskTable(_Table):
+    """``[risk]``: what ``gpuloss risk`` reports."""
+
+    times: OneOrMore[Years] | None = None
+    lag: Years | None = None
+    parameters: OneOrMore[str] | None = None
+
+
 class SweepTable(_Table):
-    """``[sweep]``: reserved, so that one file can serve every command."""
+    """``[sweep]``: the keywords of `sweep`."""
 
-    task: str | None = None
+    task: str = "price"
     grid: dict[str, Any] | None = None
+    sobol: dict[str, Any] | None = None
+    count: int | None = None
+    seed: int | None = None
+    table: dict[str, Any] | None = None
+    part_size: int | None = None
 
 
-class JobTables(_Table):
+class _Market(_Table):
+    """What may change from one date to the next."""
+
+    model: dict[str, Any] = {}
+    contract: ContractTable = ContractTable.model_construct()
+    names: NamesTable = NamesTable.model_construct()
+    cds: OneOrMore[CdsTable] = []
+    tranches: OneOrMore[TrancheTable] = []
+    baskets: OneOrMore[BasketTable] = []
+    index: OneOrMore[IndexTable] = []
+
+
+class HistoryTable(_Market):
+    """``[[history]]``."""
+
+    date: Date
+
+
+class JobTables(_Market):
     """A whole job file."""
 
-    model: dict[str, Any]
-    contract: ContractTable = ContractTable.model_construct()
-    tranches: OneOrMore[TrancheTable] = []
-    index: OneOrMore[IndexTable] = []
+    quotes: FileTable | None = None
+    exposures: ExposuresTable | None = None
+    history: OneOrMore[HistoryTable] = []
     calibrate: CalibrateTable | None = None
+    compare: OneOrMore[CompareTable] = []
     loss: LossTable = LossTable.model_construct()
+    risk: RiskTable = RiskTable.model_construct()
     sweep: SweepTable | None = None
 
 
-def validate(document: dict[str, Any]) -> JobTables:
-    """Return the tables of a parsed job file, or raise `InputError` for its first fault."""
+def validate(kind: type[Kind], document: dict[str, Any]) -> Kind:
+    """Return a parsed table as `kind`, or raise `InputError` for its first fault."""
     try:
-        return JobTables.model_validate(document)
+        return kind.model_validate(document)
     except ValidationError as faults:
         fault = faults.errors()[0]
     place = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])[1:]

@@ -2,18 +2,20 @@
 
 import functools
 import textwrap
-from pathlib import Path
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpuloss.calibration.calibrate import calibrate
+from gpuloss.calibration.quotes import Quote
+from gpuloss.domains import entry_name
 from gpuloss.jobs import plots
-from gpuloss.jobs.job import Job
+from gpuloss.jobs.job import INSTRUMENT_TABLES, Job
 from gpuloss.jobs.report import Report, Table, basis_points, number, percent
 from gpuloss.models.base import Model
 from gpuloss.models.storage import to_keywords
-from gpuloss.pricing.instruments import Instrument, Tranche
+from gpuloss.pricing.instruments import labels
 from gpuloss.pricing.prices import Prices, price
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import InputError
@@ -22,105 +24,107 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FIELDS = ("spread", "upfront", "protection_leg", "annuity", "expected_loss")
-_IN_MARKET_UNITS = {"spread": basis_points, "upfront": percent}
+IN_MARKET_UNITS = {"spread": basis_points, "upfront": percent}
 
 
 def price_report(job: Job) -> Report:
     """Price the job's instruments."""
     model = job.portfolio
     if not job.instruments:
-        raise InputError("there is nothing to price: add [[tranches]] or [[index]]")
+        raise InputError("there is nothing to price: add [[tranches]], [[baskets]] or [[index]]")
     return _priced(job, model)
 
 
-def calibration_report(job: Job, save: Path | None = None) -> Report:
+def calibration_report(job: Job) -> Report:
     """Fit the job's model to its quotes, and price every instrument with the result."""
-    model = job.portfolio
-    quotes = [quote for quote in job.quotes if quote is not None]
-    if job.tables.calibrate is None:
-        raise InputError(
-            '[calibrate] is missing; it names the parameters to fit, as free = ["..."]'
-        )
-    if not quotes:
-        raise InputError("there are no quotes to fit: give a tranche a spread or an upfront")
-    fit = calibrate(model, quotes, **job.terms, **job.tables.calibrate.given())
-    if save is not None and to_numpy(fit.converged):
-        fit.save(save)
+    fit = calibrate(job.portfolio, job.quotes, **job.fit_options(), **job.terms)
     priced = _priced(job, fit.model)
     outcome = {
         name: to_numpy(getattr(fit, name)).item()
         for name in ("converged", "matched", "identified", "cost", "iterations")
     }
-    fitted = [
-        (path + (str(list(index)) if index else ""), number(entry))
+    outcome["rmse"] = float(np.sqrt(np.mean(to_numpy(fit.residuals) ** 2)))
+    fitted = {
+        entry_name(path, index): entry
         for path, value in fit.parameters.items()
         for index, entry in np.ndenumerate(value)
-    ]
-    return Report(
-        {"parameters": fit.parameters, **outcome, "message": fit.message} | priced.data,
-        [
-            Table("Fitted parameters", ["parameter", "value"], fitted),
+    }
+    rows = [(name, number(entry)) for name, entry in fitted.items()]
+    return replace(
+        priced,
+        data={"parameters": fit.parameters, **outcome, "message": fit.message} | priced.data,
+        sections=[
+            Table("Fitted parameters", ["parameter", "value"], rows),
             *priced.sections,
             textwrap.fill(fit.message, 80),
         ],
-        priced.draw,
         succeeded=outcome["converged"],
+        model=fit.model,
+        headline={"fitted parameters": fitted, "error (bp)": {"RMSE": 1e4 * outcome["rmse"]}},
     )
 
 
 def _priced(job: Job, model: Model) -> Report:
     prices = price(model, job.instruments, **job.terms)
-    rows = _rows(job, prices)
-    maturities = {row["maturity"] for row in rows}
-    names = [
-        _name(instrument, model) + (f" {row['maturity']:g}Y" if len(maturities) > 1 else "")
-        for instrument, row in zip(job.instruments, rows, strict=True)
-    ]
-    data = {
-        "tranches": rows[: len(job.tables.tranches)],
-        "index": rows[len(job.tables.tranches) :],
-        "dates": prices.dates,
-        "error": prices.error,
-        "model": to_keywords(model),
+    rows = _rows(job, model, prices)
+    pairs = list(zip(job.instruments, rows, strict=True))
+    data: dict[str, Any] = {
+        name: [row for instrument, row in pairs if isinstance(instrument, kind)]
+        for name, kind in INSTRUMENT_TABLES.items()
     }
-    named = list(zip(names, rows, strict=True))
-    draw = functools.partial(_draw, named, prices.dates)
-    return Report(data, _tables(named, prices.dates), draw)
+    data |= {"dates": prices.dates, "error": prices.error, "model": to_keywords(model)}
+    at_maturity = prices.dates.searchsorted([row["maturity"] for row in rows])
+    records = [
+        r | {"expected_loss": r["expected_loss"][k]} for r, k in zip(rows, at_maturity, strict=True)
+    ]
+    return Report(
+        data,
+        _tables(records),
+        functools.partial(_draw, [(row["name"], row) for row in rows], prices.dates),
+        records=records,
+        headline={"spread (bp)": {row["name"]: 1e4 * row["spread"] for row in rows}},
+    )
 
 
-def _rows(job: Job, prices: Prices) -> list[dict[str, Any]]:
-    columns = {field: to_numpy(getattr(prices, field)) for field in _FIELDS}
-    rows = []
-    for position, (instrument, quote) in enumerate(zip(job.instruments, job.quotes, strict=True)):
-        row = vars(instrument) | {"maturity": instrument.maturity or job.terms["maturity"]}
+def _rows(job: Job, model: Model, prices: Prices) -> list[dict[str, Any]]:
+    instruments = job.instruments
+    has_positions = any(instrument.notional is not None for instrument in instruments)
+    fields = (*_FIELDS, "accrued", "value") if has_positions else _FIELDS
+    columns = {field: to_numpy(getattr(prices, field)) for field in fields}
+    columns["maturity"] = prices._book.maturities()
+    names, rows = labels(instruments, model._loss_is_fraction), []
+    for position, (instrument, entry) in enumerate(zip(instruments, job.entries, strict=True)):
+        row = {"name": names[position]} | {
+            k: v for k, v in vars(instrument).items() if v is not None
+        }
         row |= {field: column[position] for field, column in columns.items()}
-        if quote is not None:
-            residual = row[quote.kind] - quote.value
-            row |= {"quoted": quote.kind, "market": quote.value, "residual": residual}
+        if isinstance(entry, Quote):
+            residual = row[entry.kind] - entry.value
+            row |= {"quoted": entry.kind, "market": entry.value, "residual": residual}
         rows.append(row)
     return rows
 
 
-def _name(instrument: Instrument, model: Model) -> str:
-    if not isinstance(instrument, Tranche):
-        return "index"
-    scale, unit = (100, "%") if model._loss_is_fraction else (1, "")
-    return f"{scale * instrument.attach:g}-{scale * instrument.detach:g}{unit}"
-
-
-def _tables(named: list[tuple[str, dict[str, Any]]], dates: np.ndarray) -> list[Table]:
-    prices, quotes = [], []
-    for name, row in named:
-        lost = row["expected_loss"][np.abs(dates - row["maturity"]).argmin()]
-        running = f"{1e4 * row['running']:g}bp"
+def _tables(rows: list[dict[str, Any]]) -> list[Table]:
+    prices, quotes, positions = [], [], []
+    for row in rows:
+        name, running = row["name"], f"{1e4 * row['running']:g}bp"
         spread, upfront = basis_points(row["spread"]), percent(row["upfront"])
-        prices.append([name, spread, upfront, running, f"{row['annuity']:.4f}", percent(lost)])
+        lost = percent(row["expected_loss"])
+        prices.append([name, spread, upfront, running, f"{row['annuity']:.4f}", lost])
         if kind := row.get("quoted"):
             values = row["market"], row[kind], row["residual"]
-            quotes.append([name, kind, *map(_IN_MARKET_UNITS[kind], values)])
+            quotes.append([name, kind, *map(IN_MARKET_UNITS[kind], values)])
+        if (size := row.get("notional")) is not None:
+            amounts = size, size * row["upfront"], size * row["accrued"], row["value"]
+            positions.append([name, *(f"{amount:z,.2f}" for amount in amounts)])
     columns = ["tranche", "spread", "upfront", "running", "annuity", "expected loss"]
-    against = Table("Quotes", ["tranche", "quote", "market", "model", "residual"], quotes, labels=2)
-    return [Table("Prices", columns, prices), *([against] if quotes else [])]
+    tables = [
+        Table("Prices", columns, prices),
+        Table("Quotes", ["tranche", "quote", "market", "model", "residual"], quotes, labels=2),
+        Table("Positions", ["tranche", "notional", "clean value", "accrued", "value"], positions),
+    ]
+    return [table for table in tables if table.rows]
 
 
 def _draw(named: list[tuple[str, dict[str, Any]]], dates: np.ndarray, figure: "Figure") -> None:

@@ -130,6 +130,18 @@ def date(value: Any, order: str | None = None) -> datetime.date:
     return next(iter(readings.values()))
 
 
+def years_or_date(value: Any) -> float | datetime.date:
+    """Return a maturity."""
+    with contextlib.suppress(ValueError):
+        return years(value)
+    try:
+        return date(value)
+    except AmbiguousDateError:
+        raise
+    except ValueError:
+        raise ValueError('it must be a time or a date, such as 5, "6M" or "2012-03-20"') from None
+
+
 def date_order(value: Any) -> str | None:
     """Return the order of day and month that a date proves, as ``"20/03/2007"`` does, or None."""
     text = _date_text(value)

@@ -21,7 +21,7 @@ _ROLL_DAY = 20
 class _Date(Domain):
     def check(self, name: str, value: Any) -> datetime.date:
         try:
-            found = np.datetime64(value, "D").item() if isinstance(value, np.datetime64) else value
+            found = value.astype("M8[D]").item() if isinstance(value, np.datetime64) else value
             found = datetime.date.fromisoformat(found) if isinstance(found, str) else found
         except ValueError:
             found = None

@@ -2,8 +2,8 @@
 
 import itertools
 import threading
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 
 from gpuloss.jobs.sweep.plan import Plan
@@ -11,7 +11,7 @@ from gpuloss_backends.chunking import report_progress
 from gpuloss_backends.selector import current_backend
 
 
-def compute_here(plan: Plan, parts: Sequence[int]) -> Iterator[tuple[int, bytes]]:
+def compute_here(plan: Plan, parts: Sequence[int]) -> Generator[tuple[int, bytes], None, None]:
     """Yield the number and content of each part, as it is finished."""
     backend, waiting, stopped = current_backend(), iter(parts), threading.Event()
     threads = max(1, min(backend.threads, backend.memory // plan.task.point_bytes))
@@ -26,7 +26,7 @@ def compute_here(plan: Plan, parts: Sequence[int]) -> Iterator[tuple[int, bytes]
 
     pool = ThreadPoolExecutor(threads, thread_name_prefix="gpuloss-sweep")
     try:
-        running = set()
+        running: set[Future[tuple[int, bytes]]] = set()
         while True:
             # One part more than threads, so that none of them waits for the disk.
             for part in itertools.islice(waiting, threads + 1 - len(running)):

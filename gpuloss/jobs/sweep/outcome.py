@@ -108,7 +108,8 @@ def summarised(folder: Folder, shard: Shard, computed: int) -> Sweep:
     score = next((name for name in ("cost", "expected_shortfall") if name in names), "spread")
     shown = ["point", *(["date"] if "date" in names else []), *folder.manifest["keys"], score]
     shown += [name for name in names if name.startswith("fitted.")]
-    points, failures = 0, {}
+    points = 0
+    failures: dict[str, Any] = {}
     best: list[tuple[float, int, Path, int]] = []
     for path, part in zip(paths, read_parts(paths, ["point", "status", score]), strict=True):
         numbers = part["point"].to_numpy()

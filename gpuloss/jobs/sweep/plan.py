@@ -152,8 +152,10 @@ class _Part:
             raise _Ambiguous
         if unknown := set(figures.columns) - set(self._plan.task.figures):
             raise InputError(f"the model here has other parameters, such as {min(unknown)}")
-        for mask, text in [*faults, *((slice(None), str(warning)) for warning in warnings)]:
+        for mask, text in faults:
             self._mark(rows[mask], text)
+        if warnings:
+            self._mark(rows, str(warnings[0]))
         return _Block(rows, case, figures.columns)
 
     def _assembled(self, blocks: list[_Block]) -> "pyarrow.Table":

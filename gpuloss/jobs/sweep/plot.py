@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 9
 _MOST_VALUES = 4096
 _MOST_IN_A_MAP = 256
 _LABELS = {"spread": "spread (bp)", "expected_shortfall": "expected shortfall"}
@@ -59,16 +58,18 @@ def draw(paths: Sequence[Path], keys: Sequence[str], points: int, figure: "Figur
     by_row = [] if fitted else [name for name in _LABELS if name in names]
     series = _means(paths, axes, by_row, [name for name in ("cost", *fitted) if name in names])
     if axes[1:]:
-        series = dict(list(series.items())[:_MOST_PANELS])
+        series = dict(list(series.items())[: plots.MOST_PANELS])
         for panel, (name, row), means in zip(
             plots.panels(figure, max(len(series), 1)), series, series.values(), strict=False
         ):
             _heat_map(panel, axes, means, _LABELS.get(name, name), row)
     else:
-        figures = list(dict.fromkeys(name for name, _ in series))[:_MOST_PANELS]
+        figures = list(dict.fromkeys(name for name, _ in series))[: plots.MOST_PANELS]
         for panel, name in zip(plots.panels(figure, max(len(figures), 1)), figures, strict=False):
             curves = [(row, means) for (own, row), means in series.items() if own == name]
-            _curves(panel, axes[0], curves, _LABELS.get(name, name))
+            plots.trend(panel, axes[0].values, curves, (axes[0].key, _LABELS.get(name, name)))
+            if axes[0].is_log:
+                panel.set_xscale("log")
     if not series:
         figure.suptitle("no point has a result")
     elif others := [axis.key for axis in varying[2:]]:
@@ -106,26 +107,8 @@ def _row_name(row: dict[str, Any]) -> str:
     return (f"{row['time']:g}Y, " if "time" in row else "") + f"{100 * row['level']:g}%"
 
 
-def _is_wide(values: np.ndarray) -> bool:
-    """Return whether values need a logarithmic scale."""
-    finite = values[np.isfinite(values)]
-    return bool(finite.size and finite.min() >= 0 and finite.max() > 100 * finite.min())
-
-
-def _curves(panel: "Axes", axis: _Axis, curves: list[tuple[str, np.ndarray]], label: str) -> None:
-    plots.lines(panel, axis.values, curves, (axis.key, label))
-    for line in panel.lines if axis.values.size <= 50 else ():
-        line.set_marker(".")
-    if axis.is_log:
-        panel.set_xscale("log")
-    if axis.values.dtype.kind not in "if":
-        panel.tick_params("x", labelrotation=30)
-    if _is_wide(values := np.array([curve for _, curve in curves])):
-        plots.logarithmic(panel, values, floor=1e-9 * np.nanmax(values[np.isfinite(values)]))
-
-
 def _heat_map(panel: "Axes", axes: list[_Axis], means: np.ndarray, label: str, title: str) -> None:
-    is_log = _is_wide(means)
+    is_log = plots.is_wide(means)
     shown = np.maximum(means, 1e-9 * means[np.isfinite(means)].max()) if is_log else means
     x, y = (a.values if a.values.dtype.kind in "if" else a.values.astype(str) for a in axes)
     mesh = panel.pcolormesh(x, y, shown.T, norm="log" if is_log else None, shading="nearest")

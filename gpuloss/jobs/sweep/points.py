@@ -173,10 +173,9 @@ class Points:
         )
 
     def _column(self, key: str, values: Any) -> np.ndarray:
-        if isinstance(values, str) or not hasattr(values, "__len__") or not np.iterable(values):
-            raise refusal(key, values, "a list of values")
-        if not len(values):
-            raise refusal(key, values, "a list that is not empty")
+        is_list = not isinstance(values, str) and getattr(values, "ndim", 1) > 0
+        if not (is_list and hasattr(values, "__len__") and len(values)):
+            raise refusal(key, values, "a list of values that is not empty")
         try:
             numbers = np.asarray(values)
         except ValueError:  # lists of unequal length

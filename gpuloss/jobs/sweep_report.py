@@ -1,0 +1,118 @@
+"""The command ``sweep``."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from gpuloss.domains import not_allowed
+from gpuloss.jobs import schema, units
+from gpuloss.jobs.job import Job
+from gpuloss.jobs.quantities import has_times
+from gpuloss.jobs.report import Report
+from gpuloss.jobs.sweep import plot
+from gpuloss.jobs.sweep.identity import describe
+from gpuloss.jobs.sweep.plan import Plan
+from gpuloss.jobs.sweep.run import carry_out, make_plan
+from gpuloss_backends.errors import InputError, located
+
+_OF_CONTRACT = re.compile(r"^sweep\.\w+\.(tranches\[\d+\]\.)?")
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "maturity": units.years_or_date,
+    "valuation": units.date,
+    "spread": units.spread,
+    **dict.fromkeys(("rate", "upfront", "running"), units.small_fraction),
+}
+
+
+def sweep_report(path: Path, job: Job, out: Path, **where: Any) -> Report:
+    """Run the job's sweep into `out`; `where` has ``workers``, ``scheduler`` and ``shard``."""
+    table = job.tables.sweep or schema.SweepTable()
+    with located(path):
+        plan, seed = _plan(job, table)
+    identity = {"job": describe(job.document), "inputs": job.inputs.hashes(), "seed": seed}
+    sweep = carry_out(plan, identity, out, table.part_size, progress=True, **where)
+    shown = (field.name for field in dataclasses.fields(sweep) if field.repr)
+    return Report(
+        {name: getattr(sweep, name) for name in shown} | {"folder": str(sweep.folder)},
+        sweep._sections(),
+        functools.partial(plot.draw, sweep._parts, plan.points.keys, sweep.points),
+        succeeded=sweep.failed < sweep.points or not sweep.points,
+    )
+
+
+def _plan(job: Job, table: schema.SweepTable) -> tuple[Plan, int]:
+    if job.tables.sweep is None and not job.history:
+        raise InputError("[sweep] is missing; it gives the points, as grid.beta = [1.5, 2]")
+    history = {}
+    for date, dated in job.history.items():
+        with located(date):
+            history[date] = _case(dated, table.task)
+    first = next(iter(job.history.values()), job)
+    options = _options(first, table.task)
+    seeds = {table.seed, options.pop("seed", None)} - {None}
+    if len(seeds) > 1:
+        raise InputError("sweep.seed and calibrate.seed differ, and a sweep has one seed")
+    seed = next(iter(seeds), 0) or 0
+    places = {name: _by_key(name, getattr(table, name)) for name in ("grid", "sobol")}
+    if table.table is not None and isinstance(table.table.get("file"), str):
+        from gpuloss.jobs.tables import read_points
+
+        with located("sweep.table"):
+            places["table"] = job.inputs.read(
+                read_points, schema.validate(schema.FileTable, table.table)
+            )
+    else:
+        places["table"] = _by_key("table", table.table)
+    base = {"model": None, "tranches": None} if history else _case(job, table.task)
+    with located("sweep"):
+        options |= {"task": table.task, "count": table.count, "seed": seed}
+        return make_plan(**base, **places, history=history or None, **options)[0], seed
+
+
+def _case(job: Job, task: str) -> dict[str, Any]:
+    if task == "risk":
+        return {"model": job.model, "tranches": None}
+    return {"model": job.portfolio, "tranches": job.entries or None, **job.terms}
+
+
+def _options(job: Job, task: str) -> dict[str, Any]:
+    fit, loss = job.tables.calibrate, job.tables.loss
+    if task == "risk":
+        times = job.times("loss.times", loss.times) if has_times(job.model) else loss.times
+        return {"times": times, "quantiles": loss.quantiles, "quantity": loss.quantity}
+    if task == "calibrate":
+        return job.fit_options()
+    return {"errors": fit.errors} if fit is not None and fit.errors else {}
+
+
+def _by_key(name: str, table: dict[str, Any] | None) -> dict[str, Any] | None:
+    if table is None:
+        return None
+    return {key: _numbers(f"sweep.{name}.{key}", values) for key, values in _flat(table)}
+
+
+def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the dotted keys, such as ``severity.mean``, that TOML reads as nested tables."""
+    for key, values in table.items():
+        is_range = isinstance(values, dict) and any(
+            not isinstance(part, dict | list) for part in values.values()
+        )
+        if isinstance(values, dict) and values and not is_range:
+            yield from _flat(values, f"{prefix}{key}.")
+        else:
+            yield prefix + key, values
+
+
+def _numbers(place: str, values: Any) -> Any:
+    """Return a list or a range with its units applied."""
+    if isinstance(values, dict):
+        return {k: _numbers(place, v) if k in ("start", "stop") else v for k, v in values.items()}
+    if isinstance(values, list):
+        return [_numbers(place, value) for value in values]
+    try:
+        return _READERS.get(_OF_CONTRACT.sub("", place), units.with_amounts)(values)
+    except ValueError as error:
+        raise not_allowed(place, values, str(error)) from None
