@@ -7,6 +7,10 @@ from gpuloss.domains import Real
 from gpuloss.lookup import count_up_to, look_up, sums_before, sums_from
 from gpuloss.values import declare, trusted
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.errors import warn
+
+# A probability that may be off by less than this, or than ten times `error`, draws no warning.
+_NOTICEABLE = 1e-6
 
 
 class BoundedDistribution(Distribution):
@@ -50,12 +54,32 @@ class BoundedDistribution(Distribution):
         mass = look_up(self._backend, self._masses, xp.minimum(entry, 2.0 * cells))
         return entry, mass, xp.maximum(position - cell, 0.0)
 
+    def _check_smooth(self, x: Array) -> None:
+        """Warn where the density changes so fast that an even spread over a cell misses it."""
+        backend, xp, last = self._backend, self._backend.xp, 2.0 * self._cells() - 1.0
+        entry, _, _ = self._locate(x)
+        before, after = (
+            look_up(backend, self._masses, xp.minimum(xp.maximum(entry + shift, 1.0), last))
+            for shift in (-2.0, 2.0)
+        )
+        doubt = xp.where((x > 0.0) & (x < self.maximum[:, None]), xp.abs(after - before) / 4, 0.0)
+        if bool(xp.any(doubt > xp.maximum(10.0 * self.error[:, None], _NOTICEABLE))):
+            warn(
+                "x lies where the density jumps or is unbounded, so its probability may be off by "
+                f"about {float(xp.max(doubt)):.0e}; lower the tolerance"
+            )
+
     def _cdf(self, x: Array) -> Array:
+        self._check_smooth(x)
+        return self._mass_up_to(x)
+
+    def _mass_up_to(self, x: Array) -> Array:
         entry, mass, share = self._locate(x)
         before = look_up(self._backend, sums_before(self._backend, self._masses), entry)
         return before + mass * share
 
     def _sf(self, x: Array) -> Array:
+        self._check_smooth(x)
         entry, mass, share = self._locate(x)
         return look_up(self._backend, sums_from(self._backend, self._masses), entry) - mass * share
 

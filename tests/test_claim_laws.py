@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 import pytest
 from hypothesis import given
-from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import gpuloss as gl
@@ -98,6 +97,13 @@ def test_draws_follow_the_law(backend, law, sf):
     draws = evaluated(law, "_draw", (np.arange(2000) + 0.5) / 2000)
     x = POINTS + 1e-6
     np.testing.assert_allclose((draws[:, None] > x).mean(axis=0), sf(x), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("law", [stats.gamma(2), stats.pareto(0.7), stats.triang(0.3)])
+def test_draws_of_a_scipy_law_invert_its_survival_function(backend, law):
+    uniform = np.append(np.linspace(1e-3, 0.999, 50), 1e-6)
+    draws = evaluated(gl.Layer(law), "_draw", uniform)
+    np.testing.assert_allclose(law.sf(draws), uniform, atol=1e-12, rtol=0)
 
 
 @given(severities)

@@ -255,3 +255,30 @@ def test_the_danish_fire_losses_serve_as_a_severity():
 def test_bad_arguments_are_refused(count, options, message):
     with pytest.raises(gl.InputError, match=message):
         gl.compound(count, UNIT, **options)
+
+
+def test_a_chosen_grid_keeps_the_atoms_at_zero_and_at_a_limit(backend):
+    heavy = gl.compound(gl.Poisson(mean=2), gl.Lognormal(mu=0, sigma=2))
+    assert_close(heavy.cdf(0), np.exp(-2), atol=1e-15)
+    assert_close(heavy.sf(0), 1 - np.exp(-2), atol=1e-15)
+    capped = gl.compound(gl.Poisson(mean=1), gl.Layer(gl.Exponential(mean=10), limit=10 / 3))
+    below, at = host(capped.cdf([10 / 3 - 1e-9, 10 / 3]))
+    assert at - below == pytest.approx(np.exp(-1 - 1 / 3), abs=1e-4)
+
+
+@pytest.mark.parametrize("mean", [2, 50, 3000])
+def test_a_chosen_grid_takes_in_the_whole_of_a_light_tail(mean):
+    assert_close(gl.compound(gl.Poisson(mean=mean), UNIT).cdf(1e6), 1.0, atol=1e-10)
+
+
+def test_a_long_recursion_counts_the_claims_that_it_leaves_out(monkeypatch):
+    laws, grid = (gl.Poisson(mean=30), UNIT), {"step": 0.5, "points": 300, "method": "panjer"}
+    whole = gl.compound(*laws, **grid)
+    monkeypatch.setattr("gpuloss.numerics.compound_panjer._MANY_PRODUCTS", 1)
+    cut = gl.compound(*laws, tolerance=1e-5, **grid)
+    assert 1e-8 < np.abs(whole.probabilities - cut.probabilities).sum() <= cut.error < 1e-6
+
+
+def test_a_scipy_histogram_needs_no_freezing():
+    law = gl.compound(gl.Poisson(mean=3), stats.rv_histogram(([1, 3], [0, 1, 5]), density=False))
+    assert_close(law.mean(), 3 * (0.25 * 0.5 + 0.75 * 3), rtol=1e-12)

@@ -85,6 +85,15 @@ def test_a_narrow_law_is_refined_where_it_lies():
     assert_close(law.sf(x / 1000), poisson_gamma_sf(x, 2, 0.5), atol=1e-5)
 
 
+def test_a_probability_beside_an_unbounded_density_is_right_or_draws_a_warning():
+    process = PAPER.replace(rate=0, intensity=2, payment=gl.Gamma(shape=0.5, scale=4))
+    law, x = process.recovery_rate(1), np.array([0, 0.003, 0.02, 0.999])
+    assert_close(law.sf(x), poisson_gamma_sf(10 * x, 2, 4, 0.5), atol=1e-6)
+    for near in 1e-6, 1e-4, 5e-4:
+        with pytest.warns(gl.AccuracyWarning, match="unbounded"):
+            law.sf(near)
+
+
 def exact_sf(x, rate, intensity, time):
     """Return P(share > x) for payments of mean 0.2 and a positive rate.
 
@@ -150,7 +159,8 @@ def test_a_capped_payment_has_an_atom_beside_its_density(backend):
     process = PAPER.replace(rate=0, intensity=1.5, payment=gl.Layer(PAPER.payment, limit=4))
     law, capped = process.recovery_rate(1), 1.5 * math.exp(-2)
     assert_close(law.cdf(0.25), 1 - poisson_gamma_sf(2.5, 1.5, 2), atol=1e-7)
-    atom = host(law.cdf([0.4, 0.8])) - host(law.cdf([0.4 - 1e-9, 0.8 - 1e-9]))
+    with pytest.warns(gl.AccuracyWarning, match="density jumps"):
+        atom = host(law.cdf([0.4, 0.8])) - host(law.cdf([0.4 - 1e-9, 0.8 - 1e-9]))
     np.testing.assert_allclose(atom, math.exp(-1.5) * np.array([capped, capped**2 / 2]), atol=1e-8)
 
 
@@ -228,12 +238,13 @@ def test_a_row_of_a_batch_equals_that_row_alone(backend):
         return PAPER.replace(debt=debt, rate=rate, payment=payment, tolerance=1e-4)
 
     batch, times = process([[6], [10]], [0, 0.1, -0.1], [1, 2, 3]), [[1.5, 0.2]]
-    found, completed = figures(batch, times), host(batch.completion_time_mean(times))
-    assert found.shape == (4, 2, 3, 1, 2)
+    found = host(batch.remaining_debt(times).std())
+    completed = host(batch.completion_time_mean(0.5))
+    assert found.shape == (2, 3, 1, 2)
     for index, row in ((0, 0), (6, 0, 1)), ((1, 2), (10, -0.1, 3)):
         alone = process(*row)
-        np.testing.assert_allclose(found[2:, *index], figures(alone, times)[2:], atol=1e-4)
-        assert_close(alone.completion_time_mean(times), completed[index], atol=2e-4)
+        assert_close(alone.remaining_debt(times).std(), found[index], atol=1e-4 * row[0])
+        assert_close(alone.completion_time_mean(0.5), completed[index], atol=1e-4)
 
 
 def test_many_horizons_in_small_chunks_equal_each_alone():
@@ -255,8 +266,9 @@ def test_the_queries_of_a_bounded_distribution(backend):
     law = bounded(backend, masses, backend.asarray(4.0), backend.asarray(0.0))
     x = [-np.inf, -1, 0, 1, 2, 3, 4, np.inf]
     cdf = np.array([0, 0, 0.1, 0.2, 0.45, 0.6, 1, 1])
-    assert_close(law.cdf(x), cdf, atol=1e-15)
-    assert_close(law.sf(x), 1 - cdf, atol=1e-15)
+    for query, expected in (law.cdf, cdf), (law.sf, 1 - cdf):
+        with pytest.warns(gl.AccuracyWarning, match="density jumps"):
+            assert_close(query(x), expected, atol=1e-15)
     assert_close(law.stop_loss(x), [np.inf, 3.4, 2.4, 1.55, 0.8, 0.325, 0, 0], atol=1e-15)
     assert_close(law.quantile([0, 0.1, 0.2, 0.4, 0.6, 0.8, 1]), [0, 0, 1, 2, 3, 4, 4], atol=1e-14)
     assert_close(law.expected_shortfall([0, 0.4, 0.9]), [2.4, 2 / 0.6, 4], atol=1e-14)

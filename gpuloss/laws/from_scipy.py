@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 from gpuloss.domains import Domain, Real, not_allowed, refusal
 from gpuloss.laws.discrete import SeverityTable
 from gpuloss.laws.severity import AMOUNT, HUGE, Severity
+from gpuloss.lookup import count_up_to, look_up
 from gpuloss.numerics.panels import evaluate, fit_panels
 from gpuloss.values import declare
 from gpuloss_backends.backend import Array, Backend
@@ -23,7 +24,8 @@ from gpuloss_backends.backend import Array, Backend
 _ATTEMPTS = (1e-33, 1000), (2e-15, 1000), (1e-12, 20_000), (1e-9, 20_000)
 _MOST_VALUES = 2**22
 _THINNEST_TAIL = 1e-30
-_BISECTIONS = 52
+_TABLE_SIZE = 2**15
+_REFINEMENTS = 4
 _VECTOR = Real(-math.inf, math.inf, axes=1, batched=False)
 
 
@@ -65,18 +67,24 @@ class Tabulated(Severity):
 
     def _draw(self, backend: Backend, uniform: Array) -> Array:
         xp = backend.xp
-        # Bisection over the position among the panels, which spans many orders of magnitude.
-        panels = self.breaks.size - 1
-        line = np.column_stack([self.breaks[:-1] + self.breaks[1:], np.diff(self.breaks)]) / 2
-        position = xp.zeros_like(uniform)
-
-        def at(position: Array) -> Array:
-            return evaluate(backend, np.arange(panels + 1.0), line, position)
-
-        for bit in range(1, _BISECTIONS):
-            trial = position + panels * 2.0**-bit
-            position = xp.where(self._sf(backend, at(trial)) > uniform, trial, position)
-        return at(position)
+        # A fine table brackets each draw, and Anderson and Björck's false position refines it.
+        parts = min(256, max(16, _TABLE_SIZE // self.series.shape[0]))
+        places = np.arange(parts) / parts
+        knots = self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * places
+        levels = self.series @ chebyshev.chebvander(2 * places - 1, self.series.shape[1] - 1).T
+        levels = np.minimum.accumulate(np.concatenate([[1.0], levels.ravel()[1:], [0.0]]))
+        points, falling = map(backend.asarray, ([np.append(knots, self.breaks[-1])], [levels]))
+        after = count_up_to(backend, -falling[:, :-1], -uniform)
+        low, high = (look_up(backend, points, i) for i in (after - 1, after))
+        over, under = (look_up(backend, falling, i) - uniform for i in (after - 1, after))
+        for _ in range(_REFINEMENTS):
+            trial = low + (high - low) * (over / (over - under))
+            miss = self._sf(backend, trial) - uniform
+            short = miss >= 0.0
+            scale = xp.maximum(1.0 - miss / xp.where(short, over + 1e-300, under), 0.1)
+            low, over = xp.where(short, trial, low), xp.where(short, miss, scale * over)
+            high, under = xp.where(short, high, trial), xp.where(short, scale * under, miss)
+        return low + (high - low) * (over / (over - under))
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,8 @@ class _AnySeverity(Domain):
     def check(self, name: str, value: Any) -> Severity:
         if isinstance(value, Severity):
             return value
+        if getattr(value, "numargs", None) == 0:  # such as a histogram, with nothing to freeze
+            value = value.freeze()
         if not all(hasattr(value, method) for method in ("sf", "support", "dist")):
             allowed = "a severity, such as Lognormal(mu=0, sigma=2), or a frozen scipy.stats law"
             raise refusal(name, value, allowed)

@@ -82,12 +82,17 @@ class CompoundDistribution(LatticeDistribution):
 
     def _cdf(self, x: Array) -> Array:
         self._check_resolution(x)
-        return self._backend.xp.where(x < math.inf, super()._cdf(self._inside(x)), 1.0)
+        xp, below = self._backend.xp, super()._cdf(self._inside(x))
+        if self._is_rough:  # the first point also holds a share of the small sums
+            below = xp.where(x == 0.0, self._no_loss(), below)
+        return xp.where(x < math.inf, xp.minimum(below, 1.0), 1.0)
 
     def _sf(self, x: Array) -> Array:
         self._check_resolution(x)
-        above = super()._sf(self._inside(x)) + self._beyond()
-        return self._backend.xp.where(x < math.inf, above, 0.0)
+        xp, above = self._backend.xp, super()._sf(self._inside(x)) + self._beyond()
+        if self._is_rough:
+            above = xp.where(x == 0.0, 1.0 - self._no_loss(), above)
+        return xp.where(x < math.inf, xp.minimum(above, 1.0), 0.0)
 
     def _stop_loss(self, x: Array) -> Array:
         xp, end = self._backend.xp, self._end()
@@ -126,7 +131,7 @@ class CompoundDistribution(LatticeDistribution):
             point = xp.maximum(self._points_up_to(x) - 1.0, 0.0)
             mass = look_up(backend, self.probabilities, point)
             moved = mass - xp.where(point == 0.0, self._no_loss(), 0.0)
-            self._check_near_zero("x", x, (x >= 0.0) & (moved > _HEAVY_POINT))
+            self._check_near_zero("x", x, (x > 0.0) & (moved > _HEAVY_POINT))
 
     def _check_near_zero(self, what: str, x: Array, matters: Array) -> None:
         if bool(self._backend.xp.any(matters & (x < _FEW_STEPS * self._step[:, None]))):

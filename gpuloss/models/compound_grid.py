@@ -55,8 +55,8 @@ def choose_grid(
 ) -> Grid:
     """Choose whichever of `step` and `points` is missing. A row's step ignores the other rows."""
     row_bytes = _COARSE_POINTS * BYTES_PER_POINT
-    needs = map_batch(backend, _needs, [count, severity], [()] * 4, row_bytes)
-    reach, fine, coarsest, unit = map(to_numpy, needs)
+    needs = map_batch(backend, _needs, [count, severity], [()] * 5, row_bytes)
+    reach, fine, coarsest, unit, discrete = map(to_numpy, needs)
     if not np.isfinite(reach).all():
         raise AccuracyError("the tail is too heavy for a grid to be chosen; give step and points")
     exact = np.array(False)
@@ -65,8 +65,8 @@ def choose_grid(
         finest = _rounded(reach / max(1, most - 1), up=True)
         step = np.minimum(np.maximum(fine, 2 * reach / usual), coarsest)
         step = finest if points else np.maximum(_rounded(step, up=False), finest)
-        exact = (unit * (usual - 1) >= reach) | (unit >= step)
-        step = np.where(exact, unit, step)
+        exact = (discrete > 0) & ((unit * (usual - 1) >= reach) | (unit >= step))
+        step = np.where(exact, unit, _dividing(step, unit, up=bool(points)))
         if (excess := np.max(np.where(exact, 0, step / coarsest), initial=0.0)) > 3:
             warn(
                 f"to reach the far tail, the step is {excess:.2g} times what the body of the law "
@@ -89,7 +89,15 @@ def common_unit(values: np.ndarray) -> np.ndarray:
     scale = 10.0 ** (11 - np.floor(np.log10(np.where(largest > 0, largest, 1.0))))
     whole = np.rint(values * scale)
     exact = np.abs(whole - values * scale).max(axis=-1) < 0.01
-    return np.where(exact, np.gcd.reduce(whole.astype(np.int64), axis=-1) / scale[..., 0], 0.0)
+    unit = np.where(exact, np.gcd.reduce(whole.astype(np.int64), axis=-1) / scale[..., 0], 0.0)
+    return np.where(((values == largest) | (values == 0)).all(axis=-1), largest[..., 0], unit)
+
+
+def _dividing(step: np.ndarray, unit: np.ndarray, up: bool) -> np.ndarray:
+    """Adjust a step so that multiples of a larger `unit`, such as a limit, are on the lattice."""
+    steps = np.maximum(unit / step, 1.0)
+    whole = np.floor(steps) if up else np.ceil(steps)
+    return np.where(np.abs(steps - np.rint(steps)) > 1e-14 * steps, unit / whole, step)
 
 
 def _rounded(step: np.ndarray, up: bool) -> np.ndarray:
@@ -100,7 +108,7 @@ def _rounded(step: np.ndarray, up: bool) -> np.ndarray:
 
 
 def _needs(backend: Backend, count: Count, severity: Severity) -> list[Array]:
-    """Return the reach, a step that resolves the body, the coarsest step, and the claims' unit."""
+    """Return the reach, a fine step, the coarsest step, the atoms' unit, and 1 if all are atoms."""
     xp = backend.xp
     claims, count_variance = (moment[:, None] for moment in count._moments(backend))
     ladder = backend.asarray(_LADDER[None])
@@ -130,10 +138,10 @@ def _needs(backend: Backend, count: Count, severity: Severity) -> list[Array]:
     fine = xp.maximum(middle, typical / 2) / _STEPS_TO_MEDIAN
     per_claim = 6 * _ADDED_VARIANCE / (claims * positive + 1.0)
     coarsest = xp.maximum(spread, typical / 2) * xp.sqrt(per_claim)
-    unit = np.zeros(1)
-    if severity._continuous(backend) is None and (atoms := severity._atoms(backend)) is not None:
-        unit = common_unit(to_numpy(atoms.values))
-    return [reach, fine[:, 0], coarsest[:, 0], backend.asarray(unit)]
+    atoms = severity._atoms(backend)
+    unit = np.zeros(1) if atoms is None else common_unit(to_numpy(atoms.values))
+    discrete = backend.full((1,), float(severity._continuous(backend) is None))
+    return [reach, fine[:, 0], coarsest[:, 0], backend.asarray(unit), discrete]
 
 
 def _shortened(
@@ -146,7 +154,10 @@ def _shortened(
     needed, ample = (
         xp.sum(xp.astype(beyond > level, xp.float64), axis=1) + 2.0 for level in (tail, _THIN_TAIL)
     )
-    return 1.02 * step * xp.maximum(needed, xp.minimum(ample, 1.5 * needed))
+    # As far again, a light tail is below the error, and any x can be asked for.
+    whole = xp.maximum(needed, 2.0 * ample - needed)
+    is_light = (ample < 2.2 * needed) & (ample < _COARSE_POINTS)
+    return 1.02 * step * xp.where(is_light, whole, xp.minimum(ample, 1.5 * needed))
 
 
 def discretised(

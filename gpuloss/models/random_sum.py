@@ -38,7 +38,9 @@ def random_sum(
         law, error = by_fft()
     else:
         coefficients, claims = base._recursion(backend, tails[:, 0]), base._moments(backend)[0]
-        law, error = compound_by_panjer(backend, coefficients, claims, tails, lambda: by_fft(0.6))
+        law, error = compound_by_panjer(
+            backend, coefficients, claims, tails, tolerance, lambda: by_fft(0.6)
+        )
     if factor is None:
         return law, error
     law = law * factor[:, None]

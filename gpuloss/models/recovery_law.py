@@ -209,6 +209,6 @@ def _distance(
 
     def figures(law: BoundedDistribution) -> Array:
         single = xp.stack([law._mean(), law._std(), law.mass_at_maximum], axis=1)
-        return xp.concat([single, law._cdf(points)], axis=1)
+        return xp.concat([single, law._mass_up_to(points)], axis=1)
 
     return [xp.max(xp.abs(figures(coarse) - figures(fine)), axis=1)]

@@ -11,6 +11,8 @@ MAX_PRODUCTS = 10**11
 _EPSILON = 2.0**-52
 # Claims that together have less than this chance to occur are left out.
 _NEGLIGIBLE = 1e-18
+# A recursion longer than this leaves out as much as a tenth of the tolerance.
+_MANY_PRODUCTS = 10**10
 
 
 def compound_by_panjer(
@@ -18,6 +20,7 @@ def compound_by_panjer(
     coefficients: tuple[Array, Array, Array],
     claims: Array,
     tails: Array,
+    tolerance: float,
     by_fft: Callable[[], tuple[Array, Array]],
 ) -> tuple[Array, Array]:
     """Return the probabilities (rows, points) of the sum, and their summed error (rows,).
@@ -31,14 +34,19 @@ def compound_by_panjer(
         The expected number of claims.
     tails : array, shape (rows, points)
         The probability that one claim passes each point.
+    tolerance : float
     by_fft : callable
         Gives the same result by FFT. With a < 0, as for a binomial count, the recursion can be
         unstable, and its result is kept only where the FFT confirms it.
     """
     xp, (rows, points) = backend.xp, tails.shape
     a, b, log_first = (spread_rows(backend, array, rows) for array in coefficients)
-    matters = xp.any((tails - tails[:, -1:]) * claims[:, None] > _NEGLIGIBLE, axis=0)
-    support = min(points, 2 + int(xp.sum(xp.astype(matters, xp.int64))))
+    larger = (tails - tails[:, -1:]) * claims[:, None]
+    for negligible in _NEGLIGIBLE, tolerance / 10:
+        matters = xp.any(larger > negligible, axis=0)
+        support = min(points, 2 + int(xp.sum(xp.astype(matters, xp.int64))))
+        if points * support <= _MANY_PRODUCTS:
+            break
     if points * support > MAX_PRODUCTS:
         raise InputError(
             f"Panjer's recursion on {points:,} points would take {points * support:.0e} products, "
@@ -50,7 +58,7 @@ def compound_by_panjer(
     # Each claim on the way to a point adds its rounding, and so does the first term's exponent.
     steps = xp.minimum(claims * tails[:, 0], float(points))
     error = _EPSILON * (16.0 + points**0.5 + steps - 2.0 * log_first) * xp.sum(xp.abs(law), axis=1)
-    error = error + _EPSILON
+    error = error + _EPSILON + xp.abs(larger[:, support - 1])
     if not bool(xp.any(a < 0.0)):
         return law, error
     check, check_error = by_fft()
