@@ -115,7 +115,7 @@ def test_any_severity_is_consistent(law):
     sf, (head, tail) = evaluated(law, "_sf", x), evaluated(law, "_split_moment", x, 1)
     assert (np.diff(sf, prepend=1.0, append=0.0) <= 1e-15).all()
     # The area under the survival function lies between its rectangles.
-    slack = 1e-12 * head[-1]
+    slack = 1e-12 * head[-1] + 1e-300  # subnormals have no digits
     assert (np.diff(head) <= np.diff(x) * sf[:-1] + slack).all()
     assert (np.diff(head) >= np.diff(x) * sf[1:] - slack).all()
     np.testing.assert_allclose(head + tail, tail[0], rtol=1e-9)
