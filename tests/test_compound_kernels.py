@@ -20,6 +20,7 @@ from gpuloss_backends.kernels import (
     thinned_sums,
     thinning_candidates,
 )
+from gpuloss_backends.kernels.complex_exp import complex_exp
 from gpuloss_backends.kernels.lanes import WIDTH, load, store
 from support import cuda
 from support.backends import assert_close, host
@@ -85,6 +86,19 @@ def test_lane_functions_are_right_to_their_last_places(name, x, units):
     with mpmath.workdps(30):
         exact = np.array([float(getattr(mpmath, name)(value)) for value in x])
     assert (np.abs(found - exact) <= units * np.spacing(np.abs(exact))).all()
+
+
+@pytest.mark.parametrize(
+    ("factors", "rows", "points"), [(1, 1, 1), (3, 1, 13), (1, 2, 8), (3, 3, 999)]
+)
+def test_the_complex_exponential_equals_that_of_numpy(backend, factors, rows, points):
+    random = np.random.default_rng(0)
+    factor = 2.0 ** random.integers(-3, 3, (factors, 1))
+    x, y = -60 * random.random((rows, points)), np.sinh(random.uniform(-15, 15, (rows, points)))
+    found = complex_exp(
+        backend, backend.asarray(factor), backend.asarray(y) * 1j + backend.asarray(x)
+    )
+    np.testing.assert_allclose(gl.to_numpy(found), np.exp(factor * (x + 1j * y)), rtol=2e-15)
 
 
 def test_the_normal_distribution_function_keeps_its_digits_in_the_tail(backend):

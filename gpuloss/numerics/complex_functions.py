@@ -1,6 +1,7 @@
 """Functions of real or complex arrays, built from real ones where the library's fall short."""
 
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.kernels.complex_exp import complex_exp
 
 
 def log_one_plus(backend: Backend, u: Array) -> Array:
@@ -15,16 +16,7 @@ def log_one_plus(backend: Backend, u: Array) -> Array:
 
 
 def exp_of_product(backend: Backend, factor: Array, z: Array) -> Array:
-    """Return exp(factor * z) for a real factor. NumPy's complex `exp` is not vectorised."""
-    xp = backend.xp
-    if z.dtype == xp.float64:
-        return xp.exp(factor * z)
-    # With t = tan(y / 2), exp(iy) is (1 + it)**2 / (1 + t**2). The floor keeps subnormals away.
-    t = xp.tan((0.5 * factor) * xp.imag(z))
-    size = xp.exp(xp.maximum(factor * xp.real(z), -300.0))
-    size /= 1.0 + t * t
-    result = t * 1j
-    result += 1.0
-    result *= result
-    result *= size
-    return result
+    """Return exp(factor * z) for a real factor (rows or 1, 1), and z (rows or 1, points)."""
+    if z.dtype == backend.xp.float64:
+        return backend.xp.exp(factor * z)
+    return complex_exp(backend, factor, z)

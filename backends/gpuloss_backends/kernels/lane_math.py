@@ -64,6 +64,12 @@ def polynomial(coefficients: Iterable[float]) -> Any:
 
 
 @lane_function
+def nearest_whole(builder: Any, x: Any) -> Any:
+    """Round x, which is below 2**51 in size."""
+    return builder.fsub(builder.fadd(x, _floats(_WHOLE)), _floats(_WHOLE))
+
+
+@lane_function
 def exp(builder: Any, x: Any) -> Any:
     """Return e**x to two units in the last place; x is held within ±700."""
     for comparison, limit in ("<", _floats(-700.0)), (">", _floats(700.0)):

@@ -1,0 +1,23 @@
+"""``complex_exp(backend, factor, z)`` is ``exp(factor * z)``, at least ``exp(FLOOR)`` in size.
+
+`factor` is real, of shape (rows or 1, 1), and `z` complex, of shape (rows or 1, points). NumPy's
+own function is scalar code, and would take longer than both FFTs of a compound Poisson law.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpuloss_backends.backend import Backend
+from gpuloss_backends.kernels.kernel import Kernel
+
+FLOOR = -300.0
+"""Keeps subnormal numbers, which are slow, out of what follows."""
+
+
+def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
+    line = backend.asarray(np.linspace(-9, 0, 301)[None])
+    return backend.asarray(np.geomspace(0.01, 50, rows)[:, None]), line * 7j + line
+
+
+complex_exp = Kernel(__name__, ("portable", "compiled"), _sample)
