@@ -17,7 +17,7 @@ from gpuloss_backends.backend import Backend
 from gpuloss_backends.kernels import KERNELS, resolvent_series, uniformize
 from gpuloss_backends.kernels.kernel import AGREEMENT, Kernel, cuda_source
 from support import cuda
-from support.backends import STRICT, assert_close
+from support.backends import STRICT, assert_close, host
 from support.market import ROOT
 from support.strategies import as_generator
 
@@ -35,7 +35,10 @@ def emulated(tmp_path_factory):
 def test_the_form_that_a_backend_takes_equals_the_portable_one(backend, kernel):
     plain = Backend(form="portable")
     expected = kernel(plain, *kernel.sample(plain, 19))
-    assert_close(kernel(backend, *kernel.sample(backend, 19)), expected, atol=AGREEMENT)
+    found = host(kernel(backend, *kernel.sample(backend, 19)))
+    np.testing.assert_allclose(
+        found, expected, atol=AGREEMENT, rtol=0, equal_nan=False, strict=True
+    )
 
 
 @st.composite

@@ -1,7 +1,8 @@
 """The plots of the command ``loss``."""
 
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +24,13 @@ _BINS, _COLUMNS = 20, 40
 _PLOT_TOLERANCE = 1e-4
 
 
+def _roughly(query: Callable[[Any], Any], points: Any) -> np.ndarray:
+    """Ask without warnings about digits that no plot shows."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        return to_numpy(query(points))
+
+
 def body_and_tail(
     law: Distribution, names: list[str], label: str, scale: float, figure: "Figure"
 ) -> None:
@@ -32,9 +40,7 @@ def body_and_tail(
         thinnest = max(thinnest, 1.01 * float(law.mass_beyond))
 
     def points(tail: float) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # it only ends an axis
-            end = to_numpy(law.quantile(max(0.0, 1 - max(tail, thinnest)))).max()
+        end = _roughly(law.quantile, max(0.0, 1 - max(tail, thinnest))).max()
         return np.linspace(0, end, _POINTS)
 
     body, tail = plots.panels(figure, 2)
@@ -42,7 +48,7 @@ def body_and_tail(
         (body, points(_BODY_TAIL), law.cdf, "at most"),
         (tail, points(0.0), law.sf, "more than"),
     ):
-        values = np.atleast_2d(to_numpy(query(x)))
+        values = np.atleast_2d(_roughly(query, x))
         curves = list(zip(names if names[1:] else [""], values, strict=True))
         labels = f"x, {label}", f"probability of {event} x"
         plots.lines(axes, scale * x, curves, labels, "steps-post")
@@ -66,7 +72,7 @@ def recovery_histogram(model: RecoveryProcess, horizon: float, figure: "Figure")
     middles = (times[:-1] + times[1:]) / 2
     law = model.replace(tolerance=max(model.tolerance, _PLOT_TOLERANCE)).recovery_rate(middles)
     # The outer bins take in the atoms at no recovery and at full recovery.
-    shares = np.diff(to_numpy(law.cdf(edges[1:])), axis=1, prepend=0.0)
+    shares = np.diff(_roughly(law.cdf, edges[1:]), axis=1, prepend=0.0)
     histogram, summary = plots.panels(figure, 2)
     mesh = histogram.pcolormesh(
         times, 100 * edges, np.maximum(shares.T, 1e-3), norm=LogNorm(1e-3, 1), cmap="viridis"

@@ -1,5 +1,6 @@
 """Hot loops, each with one signature and up to three forms."""
 
+from gpuloss_backends.kernels.complex_exp import complex_exp
 from gpuloss_backends.kernels.normal_cdf import normal_cdf
 from gpuloss_backends.kernels.panjer import panjer_recursion
 from gpuloss_backends.kernels.resolvent import resolvent_series
@@ -14,10 +15,12 @@ KERNELS = (
     thinning_candidates,
     thinned_sums,
     normal_cdf,
+    complex_exp,
 )
 
 __all__ = [
     "KERNELS",
+    "complex_exp",
     "normal_cdf",
     "panjer_recursion",
     "resolvent_series",
