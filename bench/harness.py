@@ -27,6 +27,8 @@ class Workload:
         Returns the distance between the two sides' answers, which must be at most `allowed`.
     required, goal : float
         Ratios of the baseline's time per item to ours.
+    most_rounds : int
+        For a row whose calls take seconds.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Workload:
     required: float
     goal: float
     baseline_items: int = 1
+    most_rounds: int = 1000
 
 
 def measure(workload: Workload, rounds: int) -> dict[str, float]:
@@ -51,7 +54,7 @@ def measure(workload: Workload, rounds: int) -> dict[str, float]:
             _seconds(workload.ours, random) / workload.items,
             _seconds(workload.baseline, random) / workload.baseline_items,
         )
-        for _ in range(rounds)
+        for _ in range(min(rounds, workload.most_rounds))
     ]
     ours, baseline = map(min, zip(*pairs, strict=True))
     return {"ours": ours, "baseline": baseline, "ratio": baseline / ours, "difference": difference}

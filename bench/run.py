@@ -19,10 +19,11 @@ import numpy as np
 import compound
 import ehrenfest
 import gpuloss as gl
+import sweep
 import thinning
 from harness import measure
 
-MODULES = [ehrenfest, compound, thinning]
+MODULES = [ehrenfest, compound, thinning, sweep]
 WORKLOADS = {workload.name: workload for module in MODULES for workload in module.WORKLOADS}
 SCALE_RUNS = {name: run for module in MODULES for name, run in module.SCALE_RUNS.items()}
 MAIN_JOB = "main-job"
@@ -48,7 +49,7 @@ def run_here(name: str, backend: str, rounds: int) -> dict[str, Any]:
     verdict = "goal met" if found["ratio"] >= workload.goal else "required met"
     verdict = verdict if found["ratio"] >= workload.required else "TOO SLOW"
     line = (
-        f"{1e6 * found['ours']:12,.3f} {1e6 * found['baseline']:12,.3f} {found['ratio']:9,.1f} "
+        f"{1e6 * found['ours']:12,.3f} {1e6 * found['baseline']:12,.3f} {found['ratio']:9,.2f} "
         f"{workload.required:9,g} {workload.goal:7,g} {found['difference']:11.1e} {peak:8.0f}  "
     )
     return {"line": line + (verdict if agrees else "ANSWERS DIFFER"), "agrees": agrees}
@@ -58,6 +59,8 @@ def _scale_run(name: str) -> str:
     start = time.perf_counter()
     result = SCALE_RUNS[name]()
     seconds = time.perf_counter() - start
+    if isinstance(result, str):
+        return result
     kept = sum(getattr(field, "nbytes", 0) for field in vars(result).values()) / 1e6
     beyond = peak_megabytes() - kept
     return f"{seconds:.1f} s; a result of {kept:,.0f} MB, and a peak of {beyond:,.0f} MB beyond it"

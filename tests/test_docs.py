@@ -34,6 +34,8 @@ def test_job_examples_run(page, tmp_path):
         (tmp_path / "job.toml").write_text(block)
         needs = {"price": "[[tranches]]", "calibrate": "[calibrate]", "loss": "[loss]"}
         commands = [command for command, table in needs.items() if table in block]
+        if "[sweep]" in block:
+            assert " 0 failed" in run("sweep", tmp_path / "job.toml", "--out", tmp_path / "o").out
         assert {run(command, tmp_path / "job.toml")[::2] for command in commands} == {(0, "")}
 
 

@@ -20,6 +20,7 @@ from support import cuda
 from support.backends import STRICT, assert_close, host
 from support.market import ROOT
 from support.strategies import as_generator
+from support.tools import missing
 
 CUDA_KERNELS = {kernel.name: kernel for kernel in KERNELS if "cuda" in kernel.forms}
 each_cuda_kernel = pytest.mark.parametrize("kernel", CUDA_KERNELS.values(), ids=CUDA_KERNELS)
@@ -83,7 +84,7 @@ def test_cuda_source_is_right_and_clean_under_address_sanitizer(kernel, tmp_path
     query = [cuda.need_compiler(), "-print-file-name=libasan.so"]
     runtime = subprocess.run(query, capture_output=True, text=True, check=True).stdout.strip()
     if not os.path.isabs(runtime):
-        cuda.unavailable("libasan")
+        missing("libasan")
     program = f"""
 from gpuloss_backends.kernels import KERNELS
 from support.cuda import EmulatedCuda
@@ -115,7 +116,7 @@ def test_cuda_source_compiles_with_no_spills(kernel, architecture):
     try:
         nvrtc.getVersion()
     except Exception:
-        cuda.unavailable("NVRTC")
+        missing("NVRTC")
     source = cuda_source(kernel.package)
     program = nvrtc.createProgram(source, "kernel.cu", [], [])
     nvrtc.compileProgram(program, [f"-arch={architecture}", "--ptxas-options=-v"])

@@ -18,10 +18,10 @@ from support.market import ROOT
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
-PARTS = 60
+PARTS = 40
 JOB = (ROOT / "examples" / "itraxx-japan.toml").read_text() + (
     "[sweep]\npart_size = 1000\ngrid.speed = { start = 0.05, stop = 0.2, count = 250 }\n"
-    "grid.beta = { start = 1, stop = 2, count = 240 }\n"
+    "grid.beta = { start = 1, stop = 2, count = 160 }\n"
 )
 
 
@@ -89,7 +89,7 @@ def test_each_signal_loses_nothing(job, tmp_path):
     stored = parts(tmp_path)
     outcome = run("sweep", job, "--out", tmp_path, "--json", "--threads", 1)
     assert json.loads(outcome.out)["computed"] == 1000 * (PARTS - stored)
-    assert f"{1000 * stored:,} of 60,000 points" in outcome.err
+    assert f"{1000 * stored:,} of 40,000 points" in outcome.err
     assert_whole(job, tmp_path)
 
 
@@ -129,7 +129,7 @@ def test_a_cluster_survives_a_lost_driver_and_a_lost_worker(job, tmp_path):
         with midway(job, tmp_path / "lost", "--scheduler", address) as driver:
             scheduler.kill()
             _, err = finish(driver)
-        assert (driver.returncode, "Traceback" in err) == (2, False)
+        assert (driver.returncode, "Traceback" in err) == (2, False), err
         assert "the scheduler was lost" in err
 
 

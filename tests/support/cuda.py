@@ -2,7 +2,6 @@
 
 import ctypes
 import importlib
-import os
 import re
 import shutil
 import subprocess
@@ -10,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 from gpuloss_backends.backend import Backend
+from support.tools import missing
 
 _PRELUDE = """
 #include <math.h>
@@ -29,22 +28,15 @@ _TYPES = {"double": np.float64, "long long": np.int64}
 _libraries = {}
 
 
-def unavailable(what):
-    """Skip for want of a tool, except where the CUDA checks are required."""
-    if os.environ.get("GPULOSS_REQUIRE_CUDA_CHECKS"):
-        pytest.fail(f"{what} is missing, and the CUDA checks are required")
-    pytest.skip(f"{what} is missing")
-
-
 def need_module(name):
     try:
         return importlib.import_module(name)
     except ImportError:
-        unavailable(name)
+        missing(name)
 
 
 def need_compiler():
-    return shutil.which("g++") or unavailable("g++")
+    return shutil.which("g++") or missing("g++")
 
 
 def signatures(source):

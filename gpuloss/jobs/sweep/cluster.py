@@ -1,10 +1,12 @@
 """Parts computed by the workers of a Dask cluster, which return them to be stored here."""
 
-import functools
+import gc
 import logging
 import queue
+import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -24,73 +26,79 @@ class Cluster:
 
     def __init__(self, client: Any, local: LocalWorkers | None, log: Callable[[str], None]) -> None:
         self._client, self._local, self._log = client, local, log
+        self._is_idle = False
 
     def compute(self, plan: Plan, parts: Sequence[int]) -> Iterator[tuple[int, bytes]]:
         """Yield the number and content of each part, as it is finished."""
         import cloudpickle
 
-        try:
-            yield from self._compute(cloudpickle.dumps(plan), list(reversed(parts)))
-        except OSError as error:
-            raise BackendError(f"the scheduler was lost ({error})") from None
-
-    def _compute(self, plan: bytes, waiting: list[int]) -> Iterator[tuple[int, bytes]]:
+        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        fetched: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
+        # Fetching a result waits for as long as its worker is gone, so it gets its own thread.
+        threading.Thread(target=_fetch, args=(done, fetched), daemon=True).start()
         client, work, name = self._client, _remote_work(), f"gpuloss-{uuid.uuid4().hex}"
         # A task, unlike scattered data, is made again if the worker that holds it is lost.
-        shared = client.submit(bytes, plan, key=f"{name}-plan")
-        running: dict[Any, int] = {}
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        attempts: dict[int, int] = {}
-        has_said = False
-        while waiting or running:
-            threads = self._threads()
-            if not threads and not has_said and self._local is None:
-                self._log("waiting for a worker to join the scheduler")
-            has_said = not threads
-            while waiting and len(running) < _PARTS_A_THREAD * max(threads, 1):
-                part = waiting.pop()
-                attempts[part] = attempts.get(part, 0) + 1
-                key = f"{name}-{part}-{attempts[part]}"
-                future = client.submit(work, shared, part, key=key, priority=-part)
-                future.add_done_callback(finished.put)
-                running[future] = part
-            try:
-                future = finished.get(timeout=1.0)
-            except queue.Empty:
-                continue
-            part = running.pop(future)
-            if (content := _result(future, part, attempts.pop(part), attempts)) is None:
-                waiting.append(part)
-            else:
-                yield part, content
+        shared = client.submit(bytes, cloudpickle.dumps(plan), key=f"{name}-plan")
+        waiting = [(part, 1) for part in reversed(parts)]
+        running: dict[Any, tuple[int, int]] = {}
+        try:
+            while waiting or running:
+                room = _PARTS_A_THREAD * max(self._threads(), 1) - len(running)
+                for part, attempt in [waiting.pop() for _ in range(min(room, len(waiting)))]:
+                    key = f"{name}-{part}-{attempt}"
+                    future = client.submit(work, shared, part, key=key, priority=-part)
+                    running[future] = part, attempt
+                    future.add_done_callback(done.put)
+                try:
+                    future, outcome = fetched.get(timeout=0.5)
+                except queue.Empty:
+                    continue
+                part, attempt = running.pop(future)
+                future.release()
+                if isinstance(outcome, bytes):
+                    yield part, outcome
+                else:
+                    _check_lost(outcome, part, attempt)
+                    waiting.append((part, attempt + 1))
+        finally:
+            done.put(None)
+            for future in shared, *running:
+                future.release()
 
     def _threads(self) -> int:
         """Return how many parts the cluster can compute at once, as of now."""
         if self._local is not None:
             self._local.revive()
-        if self._client.status != "running":
-            raise BackendError("the scheduler was lost")
-        return sum(self._client.nthreads().values())
+        try:
+            threads = self._client.nthreads() if self._client.status == "running" else None
+        except OSError:
+            threads = None
+        if threads is None:
+            raise BackendError("the scheduler was lost; the same command resumes once it is back")
+        if not threads and not self._is_idle and self._local is None:
+            self._log("waiting for a worker to join the scheduler")
+        self._is_idle = not threads
+        return sum(threads.values())
 
 
-def _result(future: Any, part: int, attempt: int, attempts: dict[int, int]) -> bytes | None:
-    """Return a finished part, or None if it is worth another attempt."""
-    from concurrent.futures import CancelledError
+def _fetch(done: "queue.SimpleQueue[Any]", fetched: "queue.SimpleQueue[tuple[Any, Any]]") -> None:
+    while (future := done.get()) is not None:
+        try:
+            fetched.put((future, future.result()))
+        except BaseException as error:  # it is raised where the results are read
+            fetched.put((future, error))
 
+
+def _check_lost(outcome: Any, part: int, attempt: int) -> None:
+    """Raise what a worker sent instead of a part, unless the part is worth another attempt."""
     from distributed import KilledWorker
 
-    try:
-        found = future.result()
-    except (KilledWorker, CancelledError) as error:
-        if attempt >= _ATTEMPTS:
-            raise BackendError(f"part {part} was lost {attempt} times: {error}") from None
-        attempts[part] = attempt
-        return None
-    finally:
-        future.release()
-    if isinstance(found, str):
-        raise BackendError(found)
-    return found
+    if isinstance(outcome, str):
+        raise BackendError(outcome)
+    if not isinstance(outcome, KilledWorker | CancelledError | OSError):
+        raise outcome
+    if attempt >= _ATTEMPTS:
+        raise BackendError(f"part {part} was lost {attempt} times: {outcome}")
 
 
 def _remote_work() -> Callable[..., Any]:
@@ -171,10 +179,14 @@ def _client(address: str) -> Any:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Dask logs each lost connection at length; we say what matters in a line."""
-    logger = logging.getLogger("distributed")
-    restore = functools.partial(logger.setLevel, logger.level)
-    logger.setLevel(logging.CRITICAL + 1)
+    names = "distributed", "distributed.client", "asyncio", "tornado"
+    loggers = [logging.getLogger(name) for name in names]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
     try:
         yield
     finally:
-        restore()
+        gc.collect()  # an abandoned fetch logs when it is collected
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
