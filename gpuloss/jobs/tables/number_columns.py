@@ -59,12 +59,12 @@ def _decimal_mark(table: "Table", name: str) -> str:
         return table.source.decimal
     numerals = table.numerals(name)
     if len(numerals.proofs) > 1:
-        (earlier, one), (row, other) = sorted((r, mark) for mark, r in numerals.proofs.items())
+        (earlier, one), (later, other) = sorted((r, mark) for mark, r in numerals.proofs.items())
         reason = (
             f"it is written with a decimal {_MARK_NAMES[other]}, and row {table.rows[earlier]} "
             f"with a decimal {_MARK_NAMES[one]}"
         )
-        raise table.refusal(row, name, reason)
+        raise table.refusal(later, name, reason)
     if numerals.proofs or (row := _first(numerals.ambiguous())) is None:
         return next(iter(numerals.proofs), ".")
     proved = {mark for other in table.number_columns() for mark in table.numerals(other).proofs}
