@@ -27,7 +27,7 @@ class _OneOrEach(Real):
     axes: int = 1
 
     def check(self, name: str, value: Any) -> Any:
-        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        if isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
             return super().check(name, value)
         return super().check(name, [Real.check(replace(self, axes=0), name, value)])
 
@@ -112,7 +112,9 @@ class CreditRiskPlus(Value):
         if self.obligors > MAX_OBLIGORS:
             raise refusal("the length of exposures", self.obligors, f"at most {MAX_OBLIGORS:,}")
         for name in "default_probabilities", "lgd", "idiosyncratic":
-            _check_length(name, getattr(self, name).shape[-1], self.obligors, "obligor", or_one=True)
+            _check_length(
+                name, getattr(self, name).shape[-1], self.obligors, "obligor", or_one=True
+            )
         if self.sectors is not None:
             if self.weights is not None:
                 raise InputError("give either sectors or weights, and not both")

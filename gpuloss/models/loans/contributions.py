@@ -12,11 +12,7 @@ import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch
 from gpuloss.lookup import look_up, sums_before
-from gpuloss.models.loans.law import (
-    LoanBookDistribution,
-    loss_law,
-    on_lattice,
-    working_bytes)
+from gpuloss.models.loans.law import LoanBookDistribution, loss_law, on_lattice, working_bytes
 from gpuloss.models.loans.sectors import Bands, Sector, banded, compounded, orderings
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import check_result_size
@@ -152,7 +148,8 @@ def _expectations(
         rest = quantiles[:, level : level + 1] - bands.size
         columns = [xp.astype(xp.maximum(left, 0.0), xp.int64) for left in (rest + 1.0, rest)]
         found += [
-            lower * look_up(backend, table, columns[0]) + upper * look_up(backend, table, columns[1])
+            lower * look_up(backend, table, columns[0])
+            + upper * look_up(backend, table, columns[1])
             for table in (equal, more)
         ]
     return found

@@ -4,12 +4,12 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from gpuloss.batch import map_batch
 from gpuloss.lookup import count_up_to, look_up
 from gpuloss.models.compound_grid import MAX_POINTS, _rounded, common_unit
 from gpuloss.models.loans.sectors import BYTES_PER_OBLIGOR, default_losses, sectors_of, tail_sums
+from gpuloss.numerics.compound_fft import _fast_length
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import InputError
 
@@ -65,7 +65,7 @@ def survey(backend: Backend, book: "CreditRiskPlus") -> Survey:
             f"this step needs {needed:.1e} points to hold the loss, and the limit is "
             f"{MAX_POINTS:,}; use a larger step, or leave it out"
         )
-    points = 2 * next_fast_len(math.ceil(needed / 2), real=True)
+    points = _fast_length(math.ceil(needed))
     return Survey(np.asarray(step), points, is_rough, variance, no_loss)
 
 
@@ -105,7 +105,9 @@ def _needs(backend: Backend, book: "CreditRiskPlus") -> list[Array]:
     return [reach, lattice_reach, fine, unit, variance, xp.exp(log_no_loss)]
 
 
-def _reach(backend: Backend, ladders: list[tuple[Array, Array]], sizes: Array, tail: float) -> Array:
+def _reach(
+    backend: Backend, ladders: list[tuple[Array, Array]], sizes: Array, tail: float
+) -> Array:
     """Return a loss that is passed with a probability of at most `tail`, and by no one default.
 
     `ladders` has each sector's expected loss from defaults of up to each size, and its variance.

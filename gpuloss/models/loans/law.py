@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 _SIZE = Real(0.0, math.inf)
 _FEW_STEPS = 100
-_MOST_ADDED_VARIANCE = 0.01
+# What a step of our choice, and one of the user's, may add to the variance with no warning.
+_ADDED_BY_OURS, _ADDED_BY_GIVEN = 0.01, 0.5
 _MOST_MOVED_TO_ZERO = 1e-3
 
 
@@ -61,9 +62,9 @@ class LoanBookDistribution(LatticeDistribution):
         return super()._sf(self._resolved(x))
 
     def _stop_loss(self, x: Array) -> Array:
-        """Near zero, start from the exact mean: the long tail beyond is mostly rounding."""
+        """Early on the lattice, start from the exact mean: the long tail is mostly rounding."""
         backend, xp, step = self._backend, self._backend.xp, self._step[:, None]
-        near = xp.minimum(xp.maximum(x, 0.0), step * (self.probabilities.shape[-1] / 16))
+        near = xp.minimum(xp.maximum(x, 0.0), step * (self.probabilities.shape[-1] / 3))
         mass, moment = (
             look_up(backend, sums_before(backend, terms), self._points_up_to(near))
             for terms in (self.probabilities, self.probabilities * self._counts())
@@ -138,14 +139,13 @@ def loss_law(backend: Backend, book: "CreditRiskPlus") -> LoanBookDistribution:
             "_blurred_below": backend.asarray(_FEW_STEPS * grid.step * grid.is_rough),
             "_interpolates": book.interpolate,
         }
-    if (worst := (to_numpy(added) * grid.is_rough).max(initial=0.0)) > _MOST_ADDED_VARIANCE:
+    allowed = _ADDED_BY_OURS if book.step is None else _ADDED_BY_GIVEN
+    if (worst := to_numpy(added).max(initial=0.0)) > allowed:
         warn(f"the lattice adds up to {worst:.1%} to the variance; give a smaller step")
     return trusted(LoanBookDistribution, fields)
 
 
-def _sum_of_sectors(
-    backend: Backend, book: "CreditRiskPlus", points: int
-) -> list[Array]:
+def _sum_of_sectors(backend: Backend, book: "CreditRiskPlus", points: int) -> list[Array]:
     """Return the probabilities, their error, the mean and the variance."""
     xp, spectrum = backend.xp, 1.0
     mean = variance = backend.full((1,), 0.0)
