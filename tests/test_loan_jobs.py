@@ -12,9 +12,11 @@ from support.command import json_of, refusal_of, run
 BOOK = "Name;Sector;Exposure;PD\n=1+1;b;1.000;2%\nUS$ \\x $;a;3.000;1,5%\nC;b;500;4%\n"
 JOB = """[model]
 kind = "credit-risk-plus"
-exposures = { path = "book.csv", decimal = "," }
 variances = { b = 1.0, a = 0.5 }
 lgd = "50%"
+[exposures]
+file = "book.csv"
+decimal = ","
 [loss]
 quantiles = [0.999, 0.99]
 """

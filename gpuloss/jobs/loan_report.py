@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import numpy as np
 from gpuloss.distribution import Distribution
 from gpuloss.jobs import plots
 from gpuloss.jobs.report import Report, Table
-from gpuloss.jobs.tables import write_csv
 from gpuloss.models.credit_risk_plus import CreditRiskPlus
 from gpuloss_backends.backend import to_numpy
 
@@ -24,23 +23,20 @@ _LONGEST_NAME = 32
 
 def loan_report(
     model: CreditRiskPlus,
-    names: Sequence[str] | None,
+    names: Sequence[str],
     levels: Sequence[float],
     describe: Callable[[Distribution], Report],
-    csv: Path | None = None,
 ) -> Report:
     """Report on one book.
 
     Parameters
     ----------
     model : CreditRiskPlus
-    names : sequence of str or None
-        Of the obligors; by default their positions.
+    names : sequence of str
+        Of the obligors; with none, their positions serve.
     levels : sequence of float
     describe : callable
         Returns the report that any law has.
-    csv : Path, optional
-        Where to write every obligor's contributions.
     """
     found = model.contributions(levels)
     law, names = found.distribution, names or [str(i) for i in range(model.obligors)]
@@ -48,11 +44,6 @@ def loan_report(
         key: to_numpy(getattr(found, key))
         for key in ("expected_loss", "std", "value_at_risk", "expected_shortfall")
     }
-    if csv is not None:
-        every = _columns(parts, levels, range(len(levels)))
-        cells = zip(names, *(values.tolist() for values in every.values()), strict=True)
-        write_csv(csv, ["name", *every], cells)
-
     columns = _columns(parts, levels, [int(np.argmax(levels))] if levels else [])
     measure, sizes = list(columns.items())[-1]
     ranking = np.argsort(-sizes, kind="stable")
@@ -80,7 +71,28 @@ def loan_report(
             "A contribution exceeds its obligor's whole loss: in CreditRisk+ one may default twice."
         )
     bars = [_short(names[i]) for i in largest], sizes[largest], measure
-    return Report(general.data | data, sections, functools.partial(_draw, general, *bars))
+    return replace(
+        general,
+        data=general.data | data,
+        sections=sections,
+        draw=functools.partial(_draw, general, *bars),
+        records=_Records(names, _columns(parts, levels, range(len(levels)))),
+    )
+
+
+@dataclass(frozen=True)
+class _Records(Sequence[dict[str, Any]]):
+    """A row for each obligor, made only when it is asked for: there may be millions."""
+
+    names: Sequence[str]
+    columns: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, index: Any) -> Any:
+        figures = {key: values.item(index) for key, values in self.columns.items()}
+        return {"name": self.names[index], **figures}
 
 
 def _columns(
