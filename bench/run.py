@@ -24,6 +24,11 @@ import thinning
 from harness import measure
 
 MODULES = [ehrenfest, compound, thinning, sweep]
+import loan_book
+import thinning
+from harness import measure
+
+MODULES = [ehrenfest, compound, thinning, loan_book]
 WORKLOADS = {workload.name: workload for module in MODULES for workload in module.WORKLOADS}
 SCALE_RUNS = {name: run for module in MODULES for name, run in module.SCALE_RUNS.items()}
 MAIN_JOB = "main-job"

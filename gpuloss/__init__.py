@@ -28,6 +28,9 @@ from gpuloss.laws.discrete import Empirical, SeverityTable
 from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant, PiecewiseLinear
 from gpuloss.models import Ehrenfest, MarkovModulated, Model
 from gpuloss.models.compound import CompoundDistribution, compound
+from gpuloss.models.credit_risk_plus import CreditRiskPlus
+from gpuloss.models.loans.contributions import Contributions
+from gpuloss.models.loans.law import LoanBookDistribution
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.simulation import MarkedPoisson
 from gpuloss.models.storage import load_model, save_model
@@ -47,7 +50,9 @@ __all__ = [
     "BoundedDistribution",
     "CdsPrices",
     "CompoundDistribution",
+    "Contributions",
     "CountTable",
+    "CreditRiskPlus",
     "DiscountCurve",
     "Distribution",
     "Ehrenfest",
@@ -61,6 +66,7 @@ __all__ = [
     "InputError",
     "LatticeDistribution",
     "Layer",
+    "LoanBookDistribution",
     "Lognormal",
     "Lomax",
     "MarkedPoisson",

@@ -11,8 +11,10 @@ from gpuloss.distribution import Distribution, LatticeDistribution
 from gpuloss.domains import Choice
 from gpuloss.jobs import loss_plots
 from gpuloss.jobs.job import Job
+from gpuloss.jobs.loan_report import loan_report
 from gpuloss.jobs.report import Report, Table, number, percent
 from gpuloss.models.compound import Compound
+from gpuloss.models.credit_risk_plus import CreditRiskPlus
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.regimes import RegimeModel
 from gpuloss_backends.backend import to_numpy
@@ -24,6 +26,10 @@ _MOST_POINTS_IN_JSON = 2**16
 
 def loss_report(job: Job) -> Report:
     """Describe the distribution that the job's model gives."""
+    if isinstance(job.model, CreditRiskPlus):
+        _only(job)
+        describe = functools.partial(_described, job, quantity="loss", times=None, in_percent=False)
+        return loan_report(job.model, job.labels, job.tables.loss.quantiles, describe)
     if isinstance(job.model, Compound):
         return _compound(job, job.model)
     if isinstance(job.model, RecoveryProcess):

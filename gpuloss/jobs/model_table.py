@@ -7,12 +7,18 @@ from gpuloss.jobs import schema, units
 from gpuloss.jobs.inputs import Inputs
 from gpuloss.models import MODELS
 from gpuloss.models.compound import Compound
+from gpuloss.models.credit_risk_plus import CreditRiskPlus
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.storage import from_keywords, load_model, to_keywords
 from gpuloss.values import Value
 from gpuloss_backends.errors import InputError, located
 
-_KINDS: dict[str, type[Value]] = {**MODELS, "compound": Compound, "recovery": RecoveryProcess}
+_KINDS: dict[str, type[Value]] = {
+    **MODELS,
+    "compound": Compound,
+    "recovery": RecoveryProcess,
+    "credit-risk-plus": CreditRiskPlus,
+}
 _FILE = Instance(str, "the path of a saved model")
 
 
@@ -34,7 +40,15 @@ def read_model(
             from gpuloss.jobs.portfolio import with_names
 
             keywords, labels = with_names(keywords, names, tables.names.shape, terms)
-        model = from_keywords(keywords, _KINDS)
+        if (book := tables.exposures) is None:
+            model = from_keywords(keywords, _KINDS)
+        else:
+            from gpuloss.jobs.loan_book import read_loan_book
+
+            if keywords.pop("kind", None) != "credit-risk-plus":
+                raise InputError('[exposures] needs kind = "credit-risk-plus"')
+            ratings = None if book.ratings is None else inputs.source(book.ratings)
+            model, labels = read_loan_book(inputs.source(book), ratings, keywords)
         if model.batch_shape:
             raise InputError(
                 f"a job takes one parameter set, and this is a batch of shape {model.batch_shape}"
