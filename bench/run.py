@@ -5,6 +5,7 @@ if an answer differs from its baseline's.
 """
 
 import argparse
+import importlib
 import json
 import platform
 import resource
@@ -16,19 +17,14 @@ from typing import Any
 
 import numpy as np
 
-import compound
-import ehrenfest
 import gpuloss as gl
-import sweep
-import thinning
 from harness import measure
 
-MODULES = [ehrenfest, compound, thinning, sweep]
-import loan_book
-import thinning
-from harness import measure
-
-MODULES = [ehrenfest, compound, thinning, loan_book]
+MODULES = [
+    importlib.import_module(path.stem)
+    for path in sorted(Path(__file__).parent.glob("*.py"))
+    if "\nWORKLOADS" in path.read_text(encoding="utf-8") and path.stem != "run"
+]
 WORKLOADS = {workload.name: workload for module in MODULES for workload in module.WORKLOADS}
 SCALE_RUNS = {name: run for module in MODULES for name, run in module.SCALE_RUNS.items()}
 MAIN_JOB = "main-job"
