@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from gpuloss.batch import map_batch
-from gpuloss.domains import FRACTION, Instance, Real
-from gpuloss.lookup import look_up, sums_before, sums_from
+from gpuloss.domains import FRACTION, Instance, Real, Whole
+from gpuloss.lookup import count_up_to, look_up, sums_before, sums_from
 from gpuloss.values import Value, declare, trusted
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.errors import AccuracyError, MarkedWarning, warn
@@ -223,10 +223,8 @@ class LatticeDistribution(Distribution):
         return self._step * xp.sqrt(xp.vecdot(self.probabilities, deviations * deviations))
 
     def _layer_losses(self, attach: Array, detach: Array) -> Array:
-        xp = self._backend.xp
         points = self._step[..., None] * self._counts()
-        reached = (points - attach[:, None]) / (detach - attach)[:, None]
-        return xp.minimum(xp.maximum(reached, 0.0), 1.0) @ xp.matrix_transpose(self.probabilities)
+        return _layers(self._backend, points, self.probabilities, attach, detach)
 
     def _points_up_to(self, x: Array) -> Array:
         """Return how many points are at or below x."""
@@ -244,3 +242,110 @@ def lattice(
     """Wrap computed arrays; `step` broadcasts against `error`."""
     fields = {"error": error, "_backend": backend, "probabilities": probabilities, "_step": step}
     return trusted(LatticeDistribution, fields)
+
+
+class GroupCounts(LatticeDistribution):
+    """Distributions of the total number of defaults in several groups, with the groups' joint law.
+
+    Attributes
+    ----------
+    joint : array, shape ``shape + (n1 + 1, n2 + 1, ...)``
+        The probability of each combination of the groups' counts. `error` holds for any sum of it.
+    """
+
+    joint: Array = declare(Instance(object, "an array"))
+
+    def marginal(self, group: int) -> LatticeDistribution:
+        """Return the distributions of the count of one group, numbered from 0."""
+        backend, axes = self._backend, range(len(self.shape), self.joint.ndim)
+        kept = axes[Whole(0, len(axes) - 1).check("group", group)]
+        with backend.activate():
+            law = backend.xp.sum(self.joint, axis=tuple(axis for axis in axes if axis != kept))
+            return lattice(backend, law, self._step, self.error)
+
+
+def group_counts(backend: Backend, joint: Array, total: Array, error: Array) -> GroupCounts:
+    """Wrap computed arrays."""
+    with backend.activate():
+        fields = vars(lattice(backend, total, backend.asarray(1.0), error))
+    return trusted(GroupCounts, fields | {"joint": joint})
+
+
+class DiscreteDistribution(Distribution):
+    """Distributions on finitely many points that need not be evenly spaced.
+
+    Attributes
+    ----------
+    probabilities : array, shape ``shape + (points,)``
+        The probability of each point of `support`.
+    """
+
+    probabilities: Array = declare(Real(0.0, 1.0, axes=1))
+    _points: Array = declare(Real(0.0, math.inf, axes=1))
+
+    @property
+    def support(self) -> Array:
+        """The rising points: shape (points,), or that of `probabilities` if the batch's differ.
+
+        A row with fewer points than others repeats its last, with no probability.
+        """
+        if self._points.ndim == 1:
+            return self._points
+        with self._backend.activate():
+            return self._backend.xp.broadcast_to(self._points, self.probabilities.shape)
+
+    def _row_bytes(self, points: int) -> int:
+        return 8 * (6 * self.probabilities.shape[-1] + 10 * points)
+
+    def _points_up_to(self, x: Array) -> Array:
+        xp = self._backend.xp
+        return count_up_to(self._backend, self._points, xp.minimum(x, 1e300) * (1.0 + ON_LATTICE))
+
+    def _cdf(self, x: Array) -> Array:
+        backend = self._backend
+        return look_up(backend, sums_before(backend, self.probabilities), self._points_up_to(x))
+
+    def _sf(self, x: Array) -> Array:
+        backend = self._backend
+        return look_up(backend, sums_from(backend, self.probabilities), self._points_up_to(x))
+
+    def _stop_loss(self, x: Array) -> Array:
+        backend, xp, points = self._backend, self._backend.xp, self._points
+        tail = sums_from(backend, self.probabilities)
+        at_points = sums_from(backend, (points[:, 1:] - points[:, :-1]) * tail[:, 1:-1])
+        passed = xp.astype(self._points_up_to(x), xp.float64)
+        following = xp.minimum(passed, points.shape[1] - 1.0)
+        to_next_point = xp.maximum(look_up(backend, points, following) - x, 0.0)
+        beyond = look_up(backend, at_points, following)
+        return beyond + to_next_point * look_up(backend, tail, passed)
+
+    def _quantile(self, p: Array) -> Array:
+        backend = self._backend
+        ranks = lattice(backend, self.probabilities, backend.full((1,), 1.0), self.error)
+        return look_up(backend, self._points, ranks._quantile(p))
+
+    def _mean(self) -> Array:
+        return self._backend.xp.vecdot(self.probabilities, self._points)
+
+    def _std(self) -> Array:
+        xp, deviations = self._backend.xp, self._points - self._mean()[:, None]
+        return xp.sqrt(xp.vecdot(self.probabilities, deviations * deviations))
+
+    def _layer_losses(self, attach: Array, detach: Array) -> Array:
+        return _layers(self._backend, self._points, self.probabilities, attach, detach)
+
+
+def discrete(
+    backend: Backend, probabilities: Array, points: Array, error: Array
+) -> DiscreteDistribution:
+    """Wrap computed arrays. Every query but `_layer_losses` needs the `points` in rising order."""
+    fields = {"error": error, "_backend": backend, "probabilities": probabilities}
+    return trusted(DiscreteDistribution, fields | {"_points": points})
+
+
+def _layers(
+    backend: Backend, points: Array, probabilities: Array, attach: Array, detach: Array
+) -> Array:
+    xp = backend.xp
+    reached = (points - attach[:, None]) / (detach - attach)[:, None]
+    return xp.minimum(xp.maximum(reached, 0.0), 1.0) @ xp.matrix_transpose(probabilities)

@@ -105,6 +105,38 @@ class Several(Domain):
 
 
 @dataclass(frozen=True)
+class GroupSizes(Domain):
+    """The size of one group, or a list of sizes; `most` is for all together.
+
+    `combinations` limits the product of the sizes plus one: the number of joint outcomes.
+    """
+
+    most: int
+    combinations: int
+
+    def check(self, name: str, value: Any) -> int | tuple[int, ...]:
+        """Return an int, or a tuple of them."""
+        if not self.is_list(value):
+            return Whole(1, self.most).check(name, value)
+        listed = value.tolist() if isinstance(value, np.ndarray) else value
+        most_groups = self.combinations.bit_length() - 1
+        sizes = Several(Whole(1, self.most), most_groups).check(name, listed)
+        if sum(sizes) > self.most:
+            raise not_allowed(name, sizes, f"they must add up to at most {self.most:,}")
+        if (found := math.prod(size + 1 for size in sizes)) > self.combinations:
+            reason = f"the groups' counts combine in {found:,} ways, and the limit is "
+            raise not_allowed(name, sizes, f"{reason}{self.combinations:,}")
+        return sizes
+
+    @staticmethod
+    def is_list(value: Any) -> bool:
+        """Return whether a value, checked or not, lists groups."""
+        return type(value) is not int and (
+            isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+        )
+
+
+@dataclass(frozen=True)
 class Real(Domain):
     """Numbers in an interval.
 
@@ -198,6 +230,19 @@ def require(name: str, array: Any, holds: Any, allowed: str) -> None:
     if holds is not True and not np.asarray(holds).all():
         index = tuple(np.argwhere(~np.asarray(holds))[0])
         raise refusal(entry_name(name, index), np.asarray(array)[index], allowed)
+
+
+@dataclass(frozen=True)
+class PerGroup(Real):
+    """A vector with a number for each group. A single number, of length 1, serves all groups."""
+
+    axes: int = 1
+
+    def check(self, name: str, value: Any) -> Any:
+        """Return a read-only float64 array on the host."""
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+            return super().check(name, value)
+        return super().check(name, [Real(**vars(self) | {"axes": 0}).check(name, value)])
 
 
 @dataclass(frozen=True)
