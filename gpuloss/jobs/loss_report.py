@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuloss.distribution import Distribution, LatticeDistribution
+from gpuloss.distribution import DiscreteDistribution, Distribution, LatticeDistribution
 from gpuloss.domains import Choice
 from gpuloss.jobs import loss_plots
 from gpuloss.jobs.job import Job
 from gpuloss.jobs.report import Report, Table, number, percent
 from gpuloss.models.compound import Compound
+from gpuloss.models.groups import GroupedPool
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.regimes import RegimeModel
 from gpuloss_backends.backend import to_numpy
@@ -36,6 +37,8 @@ def _portfolio(job: Job) -> Report:
     model, times, quantity = job.portfolio, _times(job), _quantity(job, "loss", "defaults")
     in_percent = quantity == "loss" and model._loss_is_fraction
     report = _described(job, getattr(model, quantity)(times), quantity, times, in_percent)
+    if isinstance(model, GroupedPool) and model._is_grouped:
+        report = _with_groups(report, model, times)
     if not job.tables.loss.by_regime:
         return report
     if not isinstance(model, RegimeModel):
@@ -43,6 +46,20 @@ def _portfolio(job: Job) -> Report:
     joint = {"regimes_and_defaults": model.regimes_and_defaults(times).probabilities}
     draw = functools.partial(loss_plots.joint_law, model, max(times))
     return replace(report, data=report.data | joint, draw=draw)
+
+
+def _with_groups(report: Report, model: GroupedPool, times: list[float]) -> Report:
+    law = model.defaults_by_group(times)
+    means = np.array([to_numpy(law.marginal(group).mean()) for group in range(len(model.names))])
+    data = {"group_mean_defaults": means.T}
+    if law.joint.size <= _MOST_POINTS_IN_JSON * len(times):
+        data["defaults_by_group"] = law.joint
+    rows = [
+        [f"group {group + 1}, {size} names", *map(number, means[group])]
+        for group, size in enumerate(model.names)
+    ]
+    table = Table("Mean number of defaults", ["", *_names(times)], rows)
+    return Report(report.data | data, [*report.sections, table], report.draw)
 
 
 def _compound(job: Job, model: Compound) -> Report:
@@ -126,7 +143,10 @@ def _described(
         "expected_shortfall": to_numpy(law.expected_shortfall(levels)),
         "error": law.error,
     }
-    if isinstance(law, LatticeDistribution) and law.probabilities.shape[-1] <= _MOST_POINTS_IN_JSON:
+    if (
+        isinstance(law, LatticeDistribution | DiscreteDistribution)
+        and law.probabilities.shape[-1] <= _MOST_POINTS_IN_JSON
+    ):
         data |= {"support": law.support, "probabilities": law.probabilities}
     rows = _statistics(data, percent if in_percent else number)
     label, scale = (f"{words} (%)", 100) if in_percent else (words, 1)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuloss.domains import RATE, Probabilities, Real, Whole, require
+from gpuloss.models.pool import MAX_NAMES
 from gpuloss.models.regimes import MAX_REGIMES, RegimeModel
 from gpuloss.numerics.level_chain import LevelChain
 from gpuloss.values import declare
@@ -48,6 +49,7 @@ class Ehrenfest(RegimeModel):
         The largest absolute error to accept in a probability.
     """
 
+    names: int = declare(Whole(1, MAX_NAMES))
     levels: int = declare(Whole(0, MAX_REGIMES // 2))
     speed: Array = declare(replace(RATE, typical=0.1))
     alpha: Array = declare(RATE)
@@ -55,6 +57,11 @@ class Ehrenfest(RegimeModel):
     gamma: Array = declare(RATE)
     delta: Array = declare(_SLOPE)
     initial: Array = declare(Probabilities(), default=None)
+
+    @property
+    def size(self) -> int:
+        """The number of names in the whole pool."""
+        return self.names
 
     @property
     def regimes(self) -> int:

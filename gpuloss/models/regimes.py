@@ -10,10 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpuloss.domains import Whole, refusal
-from gpuloss.models.pool import MAX_NAMES, Pool
+from gpuloss.domains import refusal
+from gpuloss.models.pool import Pool
 from gpuloss.numerics import level_chain
-from gpuloss.values import declare, map_parameters
+from gpuloss.values import map_parameters
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.selector import current_backend
 
@@ -38,13 +38,6 @@ class RegimesAndDefaults:
 class RegimeModel(Pool):
     """The part that all Markov-modulated models share; each supplies its chain."""
 
-    names: int = declare(Whole(1, MAX_NAMES))
-
-    @property
-    def size(self) -> int:
-        """The number of names in the whole pool."""
-        return self.names
-
     @property
     @abstractmethod
     def regimes(self) -> int:
@@ -67,14 +60,13 @@ class RegimeModel(Pool):
         RegimesAndDefaults
             Its ``probabilities`` have the shape ``batch + times + (regimes, names + 1)``.
         """
-        backend, levels = current_backend(), self.names + 1
+        backend, levels = current_backend(), self.size + 1
 
         def law(backend: Backend, rows: Self, times: np.ndarray) -> tuple[Array, Array]:
-            probabilities, error = rows._law(backend, times, self.names, levels, joint=True)
-            return backend.xp.matrix_transpose(probabilities), error
+            return rows._regime_law(backend, times)
 
         def row_bytes(times: int) -> int:
-            return level_chain.row_bytes(backend, self.regimes, levels, times, joint=True)
+            return self.regimes * self._count_bytes(backend, times, levels)
 
         shape = self.regimes, levels
         return RegimesAndDefaults(*self._over_times(backend, law, times, shape, row_bytes))
@@ -113,8 +105,12 @@ class RegimeModel(Pool):
             backend, chain, names, levels, times, self.tolerance, joint
         )
 
+    def _regime_law(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array]:
+        law, error = self._law(backend, times, self.size, self.size + 1, joint=True)
+        return backend.xp.matrix_transpose(law), error
+
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
-        law, error = self._law(backend, times, self.names, levels)
+        law, error = self._law(backend, times, self.size, levels)
         return law[..., 0], error
 
     def _count_bytes(self, backend: Backend, times: int, levels: int) -> int:

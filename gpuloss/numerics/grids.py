@@ -1,8 +1,17 @@
-"""Laws on a grid of counts, with an axis for each group, flattened in C order into the last axis."""
+"""Laws on a grid of counts, an axis for each group, flattened in C order into the last axis."""
 
 import math
 
+import numpy as np
+
 from gpuloss_backends.backend import Array, Backend, Shape
+
+
+def at_risk(sizes: Shape, levels: Shape) -> np.ndarray:
+    """Return the units at risk, (groups, cells); none on a last level, which lumps all above it."""
+    counts = np.indices(levels, dtype=np.float64).reshape(len(levels), -1)
+    size, last = np.array([sizes, levels])[:, :, None]
+    return (size - counts) * (counts < last - 1)
 
 
 def totals(backend: Backend, law: Array, levels: Shape) -> Array:

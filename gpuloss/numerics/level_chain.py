@@ -6,6 +6,7 @@ resolvent, whose length does not depend on the rates.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class LevelChain(NamedTuple):
     Attributes
     ----------
     generator : array, shape (rows, regimes, regimes)
-    intensities : array, shape (rows, regimes)
+    intensities : array, shape (rows, regimes), or (rows, groups, regimes) on a grid
         The rate at which each unit at risk lifts the chain by one level.
     initial : array, shape (rows, regimes)
         The law of the regime at time 0, when the level is 0.
@@ -44,6 +45,27 @@ class LevelChain(NamedTuple):
         """Return the rows that a host array lists."""
         index = backend.indices(rows)
         return LevelChain(*(backend.xp.take(array, index, axis=0) for array in self))
+
+
+class Resolvent(NamedTuple):
+    """A resolvent kernel for one layout of levels.
+
+    Attributes
+    ----------
+    series : callable
+        ``series(backend, chain, step, weights)`` runs the kernel.
+    stages : int
+        The longest run of transitions that leads to a new state each time.
+    shape : tuple of int
+        The levels, and the regimes or 1.
+    words : int
+        The kernel's own working memory for a level of one row, in float64 numbers.
+    """
+
+    series: Callable[[Backend, LevelChain, float, Array], Array]
+    stages: int
+    shape: tuple[int, int]
+    words: int
 
 
 def row_bytes(backend: Backend, regimes: int, levels: int, times: int, joint: bool) -> int:
@@ -99,16 +121,27 @@ def transient_law(
             return _by_uniformization(backend, chain, at_risk, rate, jumps, times, tolerance, joint)
         return _by_resolvent(backend, chain, at_risk, times, tolerance, joint)
 
+    def solve_rows(members: np.ndarray | None) -> tuple[Array, Array]:
+        if members is None:
+            return solve(chain, rate, most_jumps.max())
+        rates = xp.take(rate, backend.indices(members), axis=0)
+        return solve(chain.take(backend, members), rates, most_jumps[members].max())
+
     if rows == 1:
         return solve(chain, rate, float(most_jumps[0]))
-    classes = _JUMP_CLASSES.searchsorted(most_jumps)
+    return by_class(backend, _JUMP_CLASSES.searchsorted(most_jumps), solve_rows)
+
+
+def by_class(
+    backend: Backend, classes: np.ndarray, solve: Callable[[np.ndarray | None], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Merge the laws and errors of ``solve(rows)`` for each class; None stands for all rows."""
     if classes.min() == classes.max():
-        return solve(chain, rate, most_jumps.max())
+        return solve(None)
     laws, errors = [], []
     for label in np.unique(classes):
         members = np.flatnonzero(classes == label)
-        rates = xp.take(rate, backend.indices(members), axis=0)
-        law, error = solve(chain.take(backend, members), rates, most_jumps[members].max())
+        law, error = solve(members)
         laws.append((members, law))
         errors.append((members, error))
     return merge_rows(backend, laws), merge_rows(backend, errors)
@@ -142,21 +175,32 @@ def _by_resolvent(
     tolerance: float,
     joint: bool,
 ) -> tuple[Array, Array]:
-    xp = backend.xp
-    (rows, regimes), (levels,) = chain.intensities.shape, at_risk.shape
-    shown = regimes if joint else 1
+    (levels,), regimes = at_risk.shape, chain.initial.shape[1]
+
+    def series(backend: Backend, chain: LevelChain, step: float, weights: Array) -> Array:
+        return resolvent_series(backend, *chain, at_risk, step, weights, joint)
+
+    inverses = 0 if backend.form == "compiled" else 3 * regimes * (regimes + 3)
+    route = Resolvent(series, levels + regimes, (levels, regimes if joint else 1), inverses)
+    return by_resolvent(backend, chain, route, times, tolerance)
+
+
+def by_resolvent(
+    backend: Backend, chain: LevelChain, route: Resolvent, times: np.ndarray, tolerance: float
+) -> tuple[Array, Array]:
+    """Return the law, of shape ``(rows, times) + route.shape``, and its error, at any rates."""
+    xp, rows, (levels, shown) = backend.xp, chain.initial.shape[0], route.shape
     bands = resolvent_weights.bands(times)
     unsort = backend.indices(np.argsort(np.concatenate(bands)))
 
     def task(backend: Backend, chunk: slice) -> list[Array]:
         part = LevelChain(*(array[chunk, ...] for array in chain))
-        answers = [_band(backend, part, at_risk, times[band], tolerance, joint) for band in bands]
+        answers = [_band(backend, part, route, times[band], tolerance) for band in bands]
         return [
             xp.take(xp.concat(list(a), axis=1), unsort, axis=1) for a in zip(*answers, strict=True)
         ]
 
-    inverses = 0 if backend.form == "compiled" else 3 * regimes * (regimes + 3)
-    working = 8 * levels * (inverses + 6 * times.size * shown)
+    working = 8 * levels * (route.words + 6 * times.size * shown)
     shapes = [(times.size, levels, shown), (times.size,)]
     law, error = map_chunks(backend, task, rows, shapes, working)
     return law, error
@@ -165,17 +209,16 @@ def _by_resolvent(
 def _band(
     backend: Backend,
     chain: LevelChain,
-    at_risk: Array,
+    route: Resolvent,
     times: np.ndarray,
     tolerance: float,
-    joint: bool,
     refinement: int = 0,
 ) -> tuple[Array, Array]:
     """Sum the resolvent series for times of like size, and lengthen it for rows that need it."""
     xp = backend.xp
-    stages = (at_risk.shape[0] + chain.intensities.shape[1]) * 4**refinement
+    stages = route.stages * 4**refinement
     step, weights = resolvent_weights.design(times, stages, tolerance)
-    both = resolvent_series(backend, *chain, at_risk, step, backend.asarray(weights), joint)
+    both = route.series(backend, chain, step, backend.asarray(weights))
     # The series has terms of both signs. Raising a negative probability to zero only brings it
     # nearer the truth, and what was raised still counts in the error.
     law = xp.maximum(both[:, : times.size, ...], 0.0)
@@ -186,7 +229,7 @@ def _band(
     if failing.size == 0 or refinement == _MAX_REFINEMENTS:
         return law, error
     finer = chain.take(backend, failing)
-    finer_law, finer_error = _band(backend, finer, at_risk, times, tolerance, joint, refinement + 1)
+    finer_law, finer_error = _band(backend, finer, route, times, tolerance, refinement + 1)
     everyone = np.arange(error.shape[0])
     return (
         merge_rows(backend, [(everyone, law), (failing, finer_law)]),

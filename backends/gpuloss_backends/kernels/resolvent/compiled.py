@@ -69,7 +69,7 @@ def _sum_series(
                 state[origin] = initial[row, origin] if level == 0 else 0.0
                 for to in range(regimes):
                     inverse[origin * vectors * WIDTH + to] = step * generator[row, origin, to]
-            _invert(inverse, row_sums)
+            invert(inverse, row_sums)
             outflow = _advance(inverse, defaulting, state, source, flows, shown, columns)
             for part in range(shown):
                 for index in range(series):
@@ -83,7 +83,7 @@ def _sum_series(
 
 
 @helper
-def _invert(work: Array, row_sums: Array) -> None:
+def invert(work: Array, row_sums: Array) -> None:
     """Replace rates by the inverse, by the elimination of the portable form."""
     regimes = row_sums.size
     vectors = work.size // (regimes * WIDTH)

@@ -21,7 +21,7 @@ def run(
     xp = backend.xp
     (rows, regimes), (levels,), (series, terms) = intensities.shape, at_risk.shape, weights.shape
     defaulting = step * at_risk[:, None] * intensities[:, None, :]
-    inverse = _invert(backend, step * generator[:, None, :, :], 1.0 + defaulting)
+    inverse = invert(backend, step * generator[:, None, :, :], 1.0 + defaulting)
     state = backend.full((rows, levels, regimes), 0.0)
     state[:, 0, :] = initial
     inflow = backend.full((rows, levels, regimes), 0.0)
@@ -42,7 +42,7 @@ def run(
     return result
 
 
-def _invert(backend: Backend, rates: Array, row_sums: Array) -> Array:
+def invert(backend: Backend, rates: Array, row_sums: Array) -> Array:
     """Invert the matrices that have ``-rates`` off the diagonal and the given row sums.
 
     Gauss-Jordan in place: columns before the pivot hold the inverse, those after it the rates.

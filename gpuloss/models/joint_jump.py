@@ -1,0 +1,196 @@
+"""Default intensities that jump up and down, alone or all together.
+
+Section 4 of Miao and Hambly (2010), "Recursive formulas for the default probability distribution
+of a heterogeneous group of defaultable entities".
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gpuloss.domains import FRACTION, RATE, Choice, PerGroup, Real, not_allowed
+from gpuloss.models import joint_jump_chain as chain
+from gpuloss.models import joint_jump_recursion as recursion
+from gpuloss.models.groups import GroupedPool
+from gpuloss.models.joint_jump_chain import JumpRates
+from gpuloss.numerics import grid_chain, grids, level_chain
+from gpuloss.values import declare
+from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
+from gpuloss_backends.chunking import map_chunks, spread_rows
+from gpuloss_backends.errors import AccuracyError
+
+_SWITCHING = replace(RATE, typical=0.1)
+_GROUP_RATE = PerGroup(RATE.low, RATE.high, logarithmic=True, typical=RATE.typical)
+# Past the first number of expected jumps a row takes the recursion, if its sizes allow.
+_STIFF_JUMPS, _MAX_JUMPS = 3e4, 1e6
+
+
+class JointJump(GroupedPool):
+    """Names whose default intensities jump between two values, alone or all together.
+
+    A name defaults at the rate `base` when it is normal, and ``base + jump`` when it is excited.
+    At the rate ``rho * up`` all names are excited together, and they become normal together at
+    the rate `down`. Outside such periods, each is excited on its own at the rate
+    ``(1 - rho) * up``, and becomes normal at the rate `down`.
+
+    Parameters
+    ----------
+    names : int or sequence of int
+        The size of the pool, or of each of its groups of like names; up to 10,000 in all.
+    up, down : float or array_like, shape ``batch``
+        Rates per year, from 0: the paper's α and β.
+    base, jump : float or array_like, shape ``batch``
+        Rates per year, from 0: the paper's γ and δ. With a sequence of `names`, one number for
+        all, or the shape ``batch + (groups or 1,)``.
+    rho : float or array_like, shape ``batch``, default 1
+        The share of the jumps up that are joint, from 0 to 1.
+    start : {"normal", "stationary"}, default "normal"
+        Whether all names start normal, or from the long-run law of their states.
+    recovery : float or array_like, shaped like `base`, default 0.4
+        The fraction of a name's notional that its default leaves.
+    method : {"chain", "recursion"}, default "chain"
+        Uniformization on the backend, or the paper's recursion in extended precision on the host.
+    tolerance : float, default 1e-10
+        The largest absolute error to accept in a probability.
+    """
+
+    up: Array = declare(_SWITCHING)
+    down: Array = declare(_SWITCHING)
+    base: Array = declare(RATE)
+    jump: Array = declare(RATE)
+    rho: Array = declare(replace(FRACTION, typical=0.3), default=1.0)
+    start: str = declare(Choice(("normal", "stationary")), default="normal")
+    method: str = declare(Choice(("chain", "recursion")), default="chain")
+
+    _group_domains: ClassVar[dict[str, Real]] = GroupedPool._group_domains | {
+        "base": _GROUP_RATE,
+        "jump": _GROUP_RATE,
+    }
+
+    @property
+    def _is_stationary(self) -> bool:
+        return self.start == "stationary"
+
+    def _check(self) -> None:
+        super()._check()
+        if self.method == "recursion":
+            self._check_recursion(has_own_jumps=bool(np.any(np.less(self.rho, 1))))
+
+    def _check_recursion(self, has_own_jumps: bool) -> None:
+        if reason := recursion.obstacle(self._sizes, has_own_jumps):
+            raise not_allowed("names", self.names, f'{reason}; try method="chain"')
+
+    def _rates(self, backend: Backend, rho: Array) -> JumpRates:
+        common = [rate[:, None] for rate in (rho * self.up, (1.0 - rho) * self.up, self.down)]
+        arrays = *common, self._by_group(backend, self.base), self._by_group(backend, self.jump)
+        rows = max(array.shape[0] for array in arrays)
+        return JumpRates.of(backend, *[spread_rows(backend, array, rows) for array in arrays])
+
+    def _peak_intensities(self, backend: Backend) -> Array:
+        return self._by_group(backend, self.base + self.jump)
+
+    def _reachable(self, backend: Backend, horizon: float, levels: Shape) -> Shape:
+        if self.method == "recursion":
+            return levels
+        return super()._reachable(backend, horizon, levels)
+
+    def _default_chances(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array]:
+        # One name cannot tell joint jumps from its own.
+        alone = self._rates(backend, backend.full((1,), 1.0))
+        regimes = alone.two_regimes(backend, self._is_stationary)
+        return grid_chain.lift_chances(backend, regimes, times, self.tolerance)
+
+    def _joint_law(self, backend: Backend, times: np.ndarray, levels: Shape) -> tuple[Array, Array]:
+        xp, sizes, horizon = backend.xp, self._sizes, float(times.max())
+        rates = self._rates(backend, self.rho)
+        ends = np.cumsum([rate.shape[1] for rate in rates[:-1]])
+        host = JumpRates(*np.split(to_numpy(xp.concat(rates, axis=1)), ends, axis=1))
+        if self.method == "recursion":
+            return self._by_recursion(backend, host, times, levels)
+        neglected = self.tolerance / 20
+        frail = chain.most_frail(host, sizes, horizon, self._is_stationary, neglected)
+        fastest = chain.fastest(host, sizes, frail)
+        is_stiff = self._stiff_rows(frail, fastest * horizon, levels)
+
+        def solve(members: np.ndarray | None) -> tuple[Array, Array]:
+            rows = np.arange(len(frail)) if members is None else members
+            if is_stiff[rows[0]]:
+                return self._by_recursion(
+                    backend, JumpRates(*(r[rows] for r in host)), times, levels
+                )
+            own = JumpRates(*(xp.take(rate, backend.indices(rows), axis=0) for rate in rates))
+            most = tuple(frail[rows[0]].tolist())
+            law, error = self._by_chain(backend, own, most, fastest[rows], times, levels)
+            return law[:, :, 0, :], error + neglected
+
+        classes = np.where(is_stiff, -1, np.ravel_multi_index(tuple(frail.T), self._all_levels()))
+        return level_chain.by_class(backend, classes, solve)
+
+    def _stiff_rows(self, frail: np.ndarray, jumps: np.ndarray, levels: Shape) -> np.ndarray:
+        """Return which rows take the recursion; refuse any that no route can take."""
+        jumps = jumps * frail.any(axis=1)
+        stiff = min(_STIFF_JUMPS, grid_chain.most_jumps(self.tolerance))
+        obstacle = recursion.obstacle(self._sizes, has_own_jumps=True)
+        is_stiff = (jumps > stiff) & (obstacle is None)
+        phases = (frail[~is_stiff] + 1).prod(axis=1).max(initial=0) + 1
+        if (states := int(phases) * math.prod(levels)) > grid_chain.MAX_STATES:
+            reason = f"with rho < 1 and these rates the chain has {states:,} states"
+            limit = f"the limit is {grid_chain.MAX_STATES:,}"
+            raise not_allowed("names", self.names, f"{reason}, and {limit}")
+        if obstacle and jumps.max() > _MAX_JUMPS:
+            raise AccuracyError(
+                f"the chain would make {jumps.max():.1e} jumps, above {_MAX_JUMPS:.0e}, and "
+                f"{obstacle}; use lower rates, fewer names, or rho = 1"
+            )
+        return is_stiff
+
+    def _by_chain(
+        self,
+        backend: Backend,
+        rates: JumpRates,
+        frail: Shape,
+        fastest: np.ndarray,
+        times: np.ndarray,
+        levels: Shape,
+    ) -> tuple[Array, Array]:
+        sizes, stationary = self._sizes, self._is_stationary
+        if not any(frail):
+            regimes = rates.two_regimes(backend, stationary)
+            return grid_chain.regime_law(
+                backend, regimes, sizes, levels, times, self.tolerance * 0.9
+            )
+        layout = chain.layout(sizes, levels, frail)
+
+        def task(backend: Backend, chunk: slice) -> tuple[Array, Array]:
+            own = JumpRates(*(rate[chunk, :] for rate in rates))
+            start = own.slots(backend), chain.initial_phases(backend, own, sizes, frail, stationary)
+            return grid_chain.uniformized(
+                backend, layout, *start, fastest[chunk], times, self.tolerance
+            )
+
+        cells, tables = math.prod(levels), stationary * self.size * (max(frail) + 1)
+        working = 8 * (2 * times.size * cells + len(layout.moves) + tables)
+        shapes = [(times.size, 1, cells), (times.size,)]
+        law, error = map_chunks(backend, task, fastest.size, shapes, working)
+        return law, error
+
+    def _by_recursion(
+        self, backend: Backend, host: JumpRates, times: np.ndarray, levels: Shape
+    ) -> tuple[Array, Array]:
+        laws, errors = [], []
+        # Extended precision has no arrays, so here the rows are taken one by one.
+        for up, own_up, down, base, jump in zip(*(r.tolist() for r in host[:5]), strict=True):
+            rates = recursion.Parameters(up[0], own_up[0], down[0], base, jump)
+            self._check_recursion(rates.has_own_jumps)
+            law, error = recursion.joint_law(
+                rates, self._sizes, times, self._is_stationary, self.tolerance
+            )
+            laws.append(grids.resized(Backend(), law, self._all_levels(), levels))
+            errors.append(error)
+        return backend.asarray(np.array(laws)), backend.asarray(np.array(errors))
+
+    @classmethod
+    def _example(cls, scale: Any = 1.0) -> Self:
+        return cls(names=50, up=0.1, down=0.9, base=np.multiply(scale, 0.01), jump=0.06, rho=0.5)
