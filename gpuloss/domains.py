@@ -8,7 +8,7 @@ import math
 import numbers
 import reprlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -240,9 +240,10 @@ class PerGroup(Real):
 
     def check(self, name: str, value: Any) -> Any:
         """Return a read-only float64 array on the host."""
-        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        if isinstance(value, list | tuple) or getattr(value, "shape", ()) != ():
             return super().check(name, value)
-        return super().check(name, [Real(**vars(self) | {"axes": 0}).check(name, value)])
+        number = Real.check(replace(self, axes=0), name, value)
+        return super().check(name, [number])
 
 
 @dataclass(frozen=True)

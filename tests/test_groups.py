@@ -87,7 +87,7 @@ def test_counts_are_cut_only_where_the_tail_is_negligible(trials, chance, neglec
     assert binom.sf(grids.binomial_reach(trials, chance, neglected), trials, chance) <= neglected
 
 
-@pytest.mark.parametrize("recovery", [[0.4, 0.7], [1, 0.123], [0.3, 0.3], 0.3])
+@pytest.mark.parametrize("recovery", [[0.4, 0.7], [1, 0.123], [0.3, 0.3]])
 def test_the_loss_is_exact(backend, recovery):
     model = MODEL.replace(recovery=recovery)
     law, points = model.loss(TIMES), losses(model).ravel()
@@ -129,7 +129,7 @@ def test_a_basket_takes_the_models_recovery_only_if_it_is_common():
 
 
 def test_a_batch_of_recoveries_and_rates_equals_its_rows(backend):
-    recoveries, speeds = [[0.4, 0.7], [0.5, 0.5], [0.11, 1]], [1, 1e4]
+    recoveries, speeds = [[0.4, 0.7], [0.5, 0.5], [0.11, 1]], [1, 10]
 
     def results(model):
         law, price = model.loss([[1, 2]]), gl.price(model, gl.Tranche(0.02, 0.1), maturity=1)
@@ -147,10 +147,24 @@ def test_a_batch_of_recoveries_and_rates_equals_its_rows(backend):
     assert MODEL.replace(initial=np.ones((0, 3))).loss([1, 2]).mean().shape == (0, 2)
 
 
+def test_stiff_and_slow_rows_share_a_batch():
+    generators = np.multiply.outer([1e5, 1, 1e4], MODEL.generator)
+    rows = [MODEL.replace(generator=g).defaults_by_group(2).joint for g in generators]
+    assert_close(MODEL.replace(generator=generators).defaults_by_group(2).joint, rows, atol=1e-11)
+
+
 def test_many_times_are_taken_in_blocks(monkeypatch):
     whole = MODEL.defaults_by_group(TIMES).joint
     monkeypatch.setattr(groups, "_JOINT_ENTRIES", 70)
     assert_close(MODEL.defaults_by_group(TIMES).joint, whole, atol=1e-11)
+
+
+def test_a_single_group_may_be_listed_or_not(backend):
+    plain = MODEL.replace(names=6, intensities=MODEL.intensities[0], recovery=0.4)
+    listed = MODEL.replace(names=[6], intensities=MODEL.intensities[:1], recovery=0.4)
+    expected = group_chains.modulated(listed, TIMES).sum(axis=1)
+    assert_close(plain.defaults_by_group(TIMES).joint, expected, atol=1e-11)
+    assert_close(listed.loss(TIMES).probabilities, expected, atol=1e-11)
 
 
 def test_starting_regimes_mix_to_the_model():

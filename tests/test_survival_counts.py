@@ -114,6 +114,11 @@ def test_a_function_that_cancels_digits_is_given_more():
     assert_close(law.probabilities, binom.pmf(range(41), 40, 0.1), atol=1e-12)
 
 
+def test_float_parameters_do_not_round_the_counts_products():
+    law = gl.counts_from_survival(lambda k: mpmath.exp(-0.05 * k), 125)
+    assert_close(law.probabilities, binom.pmf(range(126), 125, -math.expm1(-0.05)), atol=1e-12)
+
+
 def at_most(survive, sizes, known):
     def factor(n, p):
         return binom.cdf(np.arange(known + 1), np.arange(n + 1)[:, None], 1 - p)

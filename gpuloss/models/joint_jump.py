@@ -15,6 +15,7 @@ from gpuloss.models import joint_jump_chain as chain
 from gpuloss.models import joint_jump_recursion as recursion
 from gpuloss.models.groups import GroupedPool
 from gpuloss.models.joint_jump_chain import JumpRates
+from gpuloss.models.joint_jump_renewals import Parameters
 from gpuloss.numerics import grid_chain, grids, level_chain
 from gpuloss.values import declare
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
@@ -182,7 +183,7 @@ class JointJump(GroupedPool):
         laws, errors = [], []
         # Extended precision has no arrays, so here the rows are taken one by one.
         for up, own_up, down, base, jump in zip(*(r.tolist() for r in host[:5]), strict=True):
-            rates = recursion.Parameters(up[0], own_up[0], down[0], base, jump)
+            rates = Parameters(up[0], own_up[0], down[0], base, jump)
             self._check_recursion(rates.has_own_jumps)
             law, error = recursion.joint_law(
                 rates, self._sizes, times, self._is_stationary, self.tolerance

@@ -10,7 +10,7 @@ from gpuloss.domains import MAX_RATE, RATE, Generator, Probabilities, Real, not_
 from gpuloss.models.groups import GroupedPool
 from gpuloss.models.regimes import MAX_REGIMES, RegimeModel
 from gpuloss.numerics import grid_chain, grids
-from gpuloss.numerics.level_chain import LevelChain
+from gpuloss.numerics.level_chain import LevelChain, row_bytes
 from gpuloss.values import declare
 from gpuloss_backends.backend import Array, Backend, Shape
 
@@ -108,6 +108,10 @@ class MarkovModulated(RegimeModel, GroupedPool):
             backend, self._grid_chain(), self.names, levels, times, self.tolerance, joint=True
         )
         return grids.totals(backend, law, levels), error
+
+    def _regime_bytes(self, backend: Backend, times: int) -> int:
+        levels = math.prod(self._all_levels())
+        return row_bytes(backend, self.regimes, levels, times, joint=True)
 
     @classmethod
     def _example(cls, scale: Any = 1.0) -> Self:

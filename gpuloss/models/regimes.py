@@ -66,7 +66,7 @@ class RegimeModel(Pool):
             return rows._regime_law(backend, times)
 
         def row_bytes(times: int) -> int:
-            return self.regimes * self._count_bytes(backend, times, levels)
+            return self._regime_bytes(backend, times)
 
         shape = self.regimes, levels
         return RegimesAndDefaults(*self._over_times(backend, law, times, shape, row_bytes))
@@ -108,6 +108,9 @@ class RegimeModel(Pool):
     def _regime_law(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array]:
         law, error = self._law(backend, times, self.size, self.size + 1, joint=True)
         return backend.xp.matrix_transpose(law), error
+
+    def _regime_bytes(self, backend: Backend, times: int) -> int:
+        return level_chain.row_bytes(backend, self.regimes, self.size + 1, times, joint=True)
 
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
         law, error = self._law(backend, times, self.size, levels)

@@ -31,6 +31,7 @@ _INPUT_ERROR = Real(0.0, 1e-2, batched=False)
 # A function may lose this many of the bits that it works with, before it is given more.
 _GUARD_BITS = 64
 _ATTEMPTS = 4
+_PROBES = 0.01, 0.23, 0.47, 0.71, 0.89, 1.0
 # mpmath has one working precision for all threads.
 _PRECISION_LOCK = threading.RLock()
 
@@ -191,7 +192,10 @@ def _tabulate(
     import mpmath
 
     bits, guard = recursion.needed_bits(names, tolerance), _GUARD_BITS
-    probes = {tuple(min(n - 1, math.ceil(n * share)) for n in shape) for share in (0.01, 0.5, 1)}
+    probes = {tuple(min(n - 1, math.ceil(n * share)) for n in shape) for share in _PROBES}
+
+    with _PRECISION_LOCK, mpmath.workprec(bits + guard):
+        survival = _without_float_products(mpmath, survival, probes)
 
     def values(indices: Any, guard: int) -> list[Any]:
         with _PRECISION_LOCK, mpmath.workprec(bits + guard):
@@ -214,6 +218,23 @@ def _tabulate(
             bound += table * above // below
     bound[0] += abs(table[0] - (1 << bits))
     return Bounded(table, bound), bits
+
+
+def _without_float_products(
+    mpmath: Any, survival: Callable[..., Any], probes: set[Shape]
+) -> Callable[..., Any]:
+    """Return the function with mpmath arguments, if with ints it rounds the likes of 0.05 * k."""
+
+    def widened(*index: int) -> Any:
+        return survival(*map(mpmath.mpf, index))
+
+    plain = [_number(mpmath, survival, index) for index in probes]
+    try:
+        wide = [_number(mpmath, widened, index) for index in probes]
+    except Exception:  # it needs ints, to count or to index with
+        return survival
+    apart = max(abs(one - other) for one, other in zip(plain, wide, strict=True))
+    return widened if 2**_GUARD_BITS * mpmath.eps < apart < _SLACK else survival
 
 
 def _number(mpmath: Any, survival: Callable[..., Any], index: Shape) -> Any:
