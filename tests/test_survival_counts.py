@@ -86,7 +86,7 @@ def test_twenty_names_that_all_differ():
     "survival",
     [
         lambda n: 0.97 ** np.arange(n + 1),
-        lambda n: lambda k: 0.97**k,
+        lambda n: lambda k: math.pow(0.97, k),
         lambda n: lambda k: mpmath.mpf(math.exp(-0.03 * k)),
     ],
 )
@@ -114,8 +114,11 @@ def test_a_function_that_cancels_digits_is_given_more():
     assert_close(law.probabilities, binom.pmf(range(41), 40, 0.1), atol=1e-12)
 
 
-def test_float_parameters_do_not_round_the_counts_products():
-    law = gl.counts_from_survival(lambda k: mpmath.exp(-0.05 * k), 125)
+@pytest.mark.parametrize(
+    "survival", [lambda k: mpmath.exp(-0.05 * k), lambda k: math.exp(-0.05) ** k]
+)
+def test_float_parameters_do_not_round_the_counts_products(survival):
+    law = gl.counts_from_survival(survival, 125)
     assert_close(law.probabilities, binom.pmf(range(126), 125, -math.expm1(-0.05)), atol=1e-12)
 
 
