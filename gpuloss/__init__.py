@@ -10,7 +10,12 @@ from gpuloss.calibration.fit import Fit
 from gpuloss.calibration.hazards import bootstrap_hazards, fit_hazard
 from gpuloss.calibration.quotes import Quote
 from gpuloss.calibration.sensitivities import Sensitivities, sensitivities
-from gpuloss.distribution import Distribution, LatticeDistribution
+from gpuloss.distribution import (
+    DiscreteDistribution,
+    Distribution,
+    GroupCounts,
+    LatticeDistribution,
+)
 from gpuloss.jobs.sweep.outcome import Sweep
 from gpuloss.jobs.sweep.run import sweep
 from gpuloss.laws.combined import Layer, Mixture
@@ -26,7 +31,7 @@ from gpuloss.laws.counts import (
 from gpuloss.laws.discount import DiscountCurve
 from gpuloss.laws.discrete import Empirical, SeverityTable
 from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant, PiecewiseLinear
-from gpuloss.models import Ehrenfest, MarkovModulated, Model
+from gpuloss.models import Ehrenfest, JointJump, MarkovModulated, Model
 from gpuloss.models.compound import CompoundDistribution, compound
 from gpuloss.models.credit_risk_plus import CreditRiskPlus
 from gpuloss.models.loans.contributions import Contributions
@@ -34,6 +39,7 @@ from gpuloss.models.loans.law import LoanBookDistribution
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.simulation import MarkedPoisson
 from gpuloss.models.storage import load_model, save_model
+from gpuloss.models.survival_counts import counts_from_survival
 from gpuloss.pricing.cds import CdsPrices, price_cds
 from gpuloss.pricing.instruments import Basket, Index, Tranche
 from gpuloss.pricing.prices import Prices, price
@@ -54,6 +60,7 @@ __all__ = [
     "CountTable",
     "CreditRiskPlus",
     "DiscountCurve",
+    "DiscreteDistribution",
     "Distribution",
     "Ehrenfest",
     "Empirical",
@@ -62,8 +69,10 @@ __all__ = [
     "Fit",
     "Gamma",
     "Geometric",
+    "GroupCounts",
     "Index",
     "InputError",
+    "JointJump",
     "LatticeDistribution",
     "Layer",
     "LoanBookDistribution",
@@ -90,6 +99,7 @@ __all__ = [
     "bootstrap_hazards",
     "calibrate",
     "compound",
+    "counts_from_survival",
     "fit_hazard",
     "load_model",
     "price",

@@ -2,12 +2,14 @@
 
 from gpuloss.models.base import Model
 from gpuloss.models.ehrenfest import Ehrenfest
+from gpuloss.models.joint_jump import JointJump
 from gpuloss.models.markov_modulated import MarkovModulated
 
-__all__ = ["MODELS", "Ehrenfest", "MarkovModulated", "Model"]
+__all__ = ["MODELS", "Ehrenfest", "JointJump", "MarkovModulated", "Model"]
 
 MODELS: dict[str, type[Model]] = {
     "ehrenfest": Ehrenfest,
+    "joint-jump": JointJump,
     "markov-modulated": MarkovModulated,
 }
 """Every model, by its ``kind`` in job files and saved models."""

@@ -1,6 +1,8 @@
 """Hot loops, each with one signature and up to three forms."""
 
 from gpuloss_backends.kernels.complex_exp import complex_exp
+from gpuloss_backends.kernels.grid_resolvent import grid_resolvent_series
+from gpuloss_backends.kernels.grid_uniformization import uniformize_grid
 from gpuloss_backends.kernels.normal_cdf import normal_cdf
 from gpuloss_backends.kernels.panjer import panjer_recursion
 from gpuloss_backends.kernels.resolvent import resolvent_series
@@ -11,6 +13,8 @@ from gpuloss_backends.kernels.uniformization import uniformize
 KERNELS = (
     uniformize,
     resolvent_series,
+    uniformize_grid,
+    grid_resolvent_series,
     panjer_recursion,
     thinning_candidates,
     thinned_sums,
@@ -21,10 +25,12 @@ KERNELS = (
 __all__ = [
     "KERNELS",
     "complex_exp",
+    "grid_resolvent_series",
     "normal_cdf",
     "panjer_recursion",
     "resolvent_series",
     "thinned_sums",
     "thinning_candidates",
     "uniformize",
+    "uniformize_grid",
 ]
