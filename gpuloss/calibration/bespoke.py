@@ -1,0 +1,177 @@
+"""Tranches of any points, on any pool, from a curve of base correlations."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuloss.batch import map_batch
+from gpuloss.domains import FRACTION, TOLERANCE, Instance, Real, refusal, require
+from gpuloss.laws.discount import Discounting, discounting
+from gpuloss.models.gaussian_copula import GaussianCopula
+from gpuloss.pricing.book import Book
+from gpuloss.pricing.instruments import Instrument, Tranche, listed
+from gpuloss.pricing.prices import Prices, check_prices
+from gpuloss.values import Value, declare, with_parameters
+from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.chunking import spread_rows
+from gpuloss_backends.errors import MarkedWarning, warn
+from gpuloss_backends.selector import current_backend
+
+COPULA = Instance(GaussianCopula, "a GaussianCopula")
+TRANCHE = Instance(Tranche, "a Tranche")
+
+# Base correlations nearly always bend early expected losses by less than this share of a tranche.
+_VISIBLE_ARBITRAGE = 1e-4
+
+
+class BaseCorrelationCurve(Value):
+    """The correlation of the tranche from 0 to each point: linear between, and flat beyond.
+
+    Parameters
+    ----------
+    detachments : array_like, shape (points,)
+        Increasing fractions of the pool.
+    correlations : array_like, shape ``batch + (points,)``
+    """
+
+    detachments: Array = declare(Real(0.0, 1.0, open_low=True, axes=1, batched=False))
+    correlations: Array = declare(replace(FRACTION, axes=1))
+
+    def _check(self) -> None:
+        if (given := self.correlations.shape[-1]) != self.detachments.size:
+            allowed = f"{self.detachments.size}, one for each detachment"
+            raise refusal("the length of correlations", given, allowed)
+        increasing = np.diff(self.detachments, prepend=0.0) > 0
+        require("detachments", self.detachments, increasing, "above the one before it")
+
+    def _at(self, backend: Backend, point: Array) -> Array:
+        """Return the correlations of a flat value at a `point` of shape (rows or 1,)."""
+        xp, knots, known = backend.xp, self.detachments, self.correlations
+        passed = (point[:, None] - backend.asarray(knots[:-1])) / backend.asarray(np.diff(knots))
+        rises = _within_one(backend, passed) * (known[:, 1:] - known[:, :-1])
+        return _within_one(backend, known[:, 0] + xp.sum(rises, axis=1))
+
+
+def _within_one(backend: Backend, x: Array) -> Array:
+    return backend.xp.minimum(backend.xp.maximum(x, 0.0), 1.0)
+
+
+def uncorrelated(name: str, model: Any) -> GaussianCopula:
+    """Return the pool of a user's copula, ready to be given a correlation."""
+    return COPULA.check(name, model).replace(correlation=0.0, loadings=None)
+
+
+def price_bespoke(
+    model: GaussianCopula,
+    tranches: Instrument | Iterable[Instrument],
+    curve: BaseCorrelationCurve,
+    *,
+    index: GaussianCopula | None = None,
+    maturity: Any = None,
+    rate: Any = 0.0,
+    frequency: int = 4,
+    convention: str = "mid-period",
+    valuation: Any = None,
+) -> Prices:
+    """Price each tranche as the difference of two base tranches, each at its own correlation.
+
+    Parameters
+    ----------
+    model : GaussianCopula
+        The pool. Its own correlation or loadings are not used.
+    tranches : sequence of Tranche
+    curve : BaseCorrelationCurve
+        Such as ``base_correlation(...).curve``.
+    index : GaussianCopula, optional
+        The pool of the curve, if it is another. Points then correspond if they are the same
+        multiple of their pool's expected loss at the tranche's maturity.
+    maturity, rate, frequency, convention, valuation
+        As in `price`.
+
+    Returns
+    -------
+    Prices
+
+    Warns
+    -----
+    AccuracyWarning
+        If the curve makes an expected loss negative, above the notional, or fall with time.
+    """
+    pool, layers = uncorrelated("model", model), listed("tranches", tranches, TRANCHE)
+    Instance(BaseCorrelationCurve, "a BaseCorrelationCurve").check("curve", curve)
+    book = Book(pool, layers, maturity, frequency, convention, valuation)
+    thinnest = min((t.detach - t.attach) / (t.detach + t.attach) for t in layers)
+    pool = pool.replace(tolerance=max(pool.tolerance * thinnest, TOLERANCE.low))
+    pools = [pool] if index is None else [pool, uncorrelated("index", index)]
+
+    def task(
+        backend: Backend, skew: BaseCorrelationCurve, discount: Discounting, *pools: GaussianCopula
+    ) -> list[Array]:
+        loss, error = _expected_losses(backend, book, skew, pools)
+        protection, annuity = book._legs(backend, discount, loss, loss)
+        upfront = protection - backend.asarray([t.running for t in layers]) * annuity
+        spread = protection / backend.xp.maximum(annuity, 1e-100)
+        return [spread, upfront, protection, annuity, loss, error]
+
+    backend, count = current_backend(), len(layers)
+    shapes = [*[(count,)] * 4, (count, book.dates.size), ()]
+    values = [curve, discounting(rate), *pools]
+    spread, upfront, protection, annuity, loss, error = map_batch(
+        backend, task, values, shapes, book.row_bytes(backend, pool)
+    )
+    prices = Prices(spread, upfront, protection, annuity, loss, error, book.dates, book, backend)
+    check_prices(backend, book, annuity, error, model.tolerance)
+    _check_arbitrage(book, prices)
+    return prices
+
+
+def _expected_losses(
+    backend: Backend, book: Book, skew: BaseCorrelationCurve, pools: tuple[GaussianCopula, ...]
+) -> tuple[Array, Array]:
+    """Return the tranches' expected losses (rows, tranches, dates), and their largest error."""
+    xp, pool = backend.xp, pools[0]
+    means = [each._pool_means(backend, book.dates)[0] for each in pools]
+    scales = means[-1] / xp.maximum(means[0], 1e-100)
+    known: dict[tuple[float, int], Array] = {}
+
+    def up_to(point: float, date: int) -> Array:
+        """Return E[min(loss, point)] and its error, stacked."""
+        if not point:
+            return 0.0
+        if (point, date) not in known:
+            mapped = point * scales[:, date] if pools[1:] else backend.asarray([point])
+            base = with_parameters(pool, {"correlation": skew._at(backend, mapped)})
+            law = base._capped_loss(backend, book.dates, point)
+            ends = backend.asarray([0.0]), backend.asarray([point])
+            both = law._layer_losses(*ends)[:, 0, :], law._layer_error(*ends)
+            known[point, date] = point * xp.stack(both)
+        return known[point, date]
+
+    found, signs = [], backend.asarray([[[-1.0]], [[1.0]]])
+    for tranche, years in zip(book.instruments, book.maturities(), strict=True):
+        date = int(book.dates.searchsorted(years)) if pools[1:] else 0
+        attach, detach = tranche.attach, tranche.detach
+        found.append((up_to(detach, date) + signs * up_to(attach, date)) / (detach - attach))
+    rows = max(part.shape[1] for part in found)
+    loss, error = (
+        xp.stack([spread_rows(backend, part[i, ...], rows) for part in found], axis=1)
+        for i in (0, 1)
+    )
+    return loss, xp.max(error, axis=(1, 2))
+
+
+def _check_arbitrage(book: Book, prices: Prices) -> None:
+    loss, noise = to_numpy(prices.expected_loss), 2 * to_numpy(prices.error)[..., None]
+    fall = np.maximum.accumulate(np.maximum(loss, 0), axis=-1) - np.minimum(loss, 1)
+    is_alive = book.dates <= book.maturities()[:, None]
+    faulty = (fall * is_alive).max(axis=-1) > _VISIBLE_ARBITRAGE + noise
+    faulty |= to_numpy(prices.protection_leg) < -noise
+    if faulty.any():
+        tranche = book.instruments[np.argwhere(faulty)[0, -1]]
+        warn(
+            f"the base correlations allow arbitrage: the expected loss of {tranche._label(True)} "
+            "is negative, above its notional or falls with time; use a smoother curve",
+            MarkedWarning,
+        )

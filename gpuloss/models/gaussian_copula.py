@@ -1,0 +1,330 @@
+"""The one-factor Gaussian copula, the market's standard model of a pool of unlike names."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from gpuloss.batch import chunk_rows, map_batch
+from gpuloss.distribution import Distribution, check_accuracy, lattice
+from gpuloss.domains import FRACTION, Choice, Whole, not_allowed, refusal, require
+from gpuloss.laws.name_hazards import NAME_HAZARDS, NameHazards, PerName
+from gpuloss.models.base import checked_times
+from gpuloss.models.large_pool import large_pool
+from gpuloss.models.pool import MAX_NAMES, Pool
+from gpuloss.models.rounded_lattice import misplaced, noise_in_steps, rounded
+from gpuloss.numerics.common_unit import Lattice, lattice_for
+from gpuloss.numerics.factor_rule import STEP_SLOPE, FactorRule, rule_error
+from gpuloss.values import declare
+from gpuloss_backends import special
+from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
+from gpuloss_backends.chunking import map_chunks
+from gpuloss_backends.errors import InputError, MarkedWarning, warn
+from gpuloss_backends.kernels import factor_recursion
+from gpuloss_backends.selector import current_backend
+
+MAX_POINTS = 2**20
+
+_EXACT_POINTS = 2**17
+_FEWEST_ROUNDED_POINTS, _MOST_ROUNDED_POINTS = 2**13, 2**16
+# Rounding costs a thin tranche about this much for each name, over the square of the points.
+_ROUNDING_ERROR = 40.0
+# A threshold this far out is a default that is certain, or impossible.
+_FARTHEST = 40.0
+_PER_NAME = ("loadings", "recovery", "notionals")
+
+
+@dataclass(frozen=True)
+class _Amounts(PerName):
+    """What sets the lattice. Moving one name's entry would change it, so only a common one moves."""
+
+    def adjustable(self, shape: Shape) -> list[Shape]:
+        return super().adjustable(shape) if shape == (1,) else []
+
+
+class GaussianCopula(Pool):
+    """Names whose defaults are tied together by one normal factor.
+
+    Name i has defaulted by time t if ``a * Z + sqrt(1 - a**2) * e_i`` is below the normal quantile
+    of its default probability, where a is its loading, and Z and all e_i are standard normal.
+
+    The last axis of `hazards`, `loadings`, `recovery` and `notionals` always runs over the names.
+    If it has length 1, all names share the value: a batch of common recoveries is ``r[:, None]``.
+
+    Parameters
+    ----------
+    hazards : array_like, shape ``batch + (names,)``, or curves
+        Flat rates per year; or a curve whose last batch axis runs over the names, as
+        `bootstrap_hazards` returns it; or a list with a rate or a curve for each name.
+    correlation : float or array_like, shape ``batch``, optional
+        From 0 to 1. Every loading is its square root.
+    loadings : array_like, shape ``batch + (names,)``, optional
+        From -1 to 1, instead of `correlation`.
+    recovery : float or array_like, shape ``batch + (names,)``, default 0.4
+    notionals : array_like, shape ``batch + (names,)``, optional
+        In any one unit. By default they are equal.
+    names : int, optional
+        Their number, up to 10,000. It is needed only if they all share one hazard.
+    method : {"recursion", "large-pool"}, default "recursion"
+        The pool as it is, or its limit when every name is split into ever smaller ones.
+    points : int, optional
+        The size of the lattice for unequal losses. It is exact if their common unit needs no more
+        points than this, by default 131,072. If not, by default `tolerance` sets up to 65,536.
+    tolerance : float, default 1e-10
+        The largest absolute error to accept in a probability.
+    """
+
+    recovery: Array = declare(_Amounts(0.0, 1.0), default=0.4)
+    hazards: NameHazards = declare(NAME_HAZARDS)
+    correlation: Array = declare(FRACTION, default=None)
+    loadings: Array = declare(PerName(-1.0, 1.0), default=None)
+    notionals: Array = declare(_Amounts(0.0, 1e30), default=None)
+    names: int | None = declare(Whole(1, MAX_NAMES), default=None)
+    method: str = declare(Choice(("recursion", "large-pool")), default="recursion")
+    points: int | None = declare(Whole(2, MAX_POINTS), default=None)
+
+    @property
+    def size(self) -> int:
+        """The number of names in the whole pool."""
+        return self.names or self.hazards.count
+
+    def _check(self) -> None:
+        if (self.correlation is None) == (self.loadings is None):
+            raise InputError("a Gaussian copula needs either correlation or loadings, and not both")
+        Whole(1, MAX_NAMES).check("the number of names", self.size)
+        if self.hazards.count not in (1, self.size):
+            raise refusal("the number of hazards", self.hazards.count, f"1 or names = {self.size}")
+        for name in _PER_NAME:
+            if (array := vars(self)[name]) is not None and array.shape[-1] not in (1, self.size):
+                reason = (
+                    f"it runs over the names, so it must be {self.size} or 1; "
+                    f"for a batch of values that all names share, pass {name}[:, None]"
+                )
+                raise not_allowed(f"the length of the last axis of {name}", array.shape[-1], reason)
+        if self.notionals is not None:
+            total = self.notionals.sum(axis=-1)
+            require("the sum of notionals", total, total > 0, "above 0")
+        if self.method == "large-pool" and self.loadings is not None:
+            require("loadings", self.loadings, self.loadings >= 0, "at least 0 in a large pool")
+
+    def loss(self, times: Any) -> Distribution:
+        """Return the distribution of the loss, as a fraction of the pool's notional.
+
+        Parameters
+        ----------
+        times : float or array_like
+            Years from now, in any order and shape.
+
+        Returns
+        -------
+        Distribution
+            Of shape ``batch + times``. Except in a large pool, it is a `LatticeDistribution`.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the names' losses have no common unit. The mean is still exact.
+        """
+        backend, dates = current_backend(), checked_times(times)
+        if self.method == "large-pool":
+            return self._limit_law(backend, dates)
+        grid = self._lattice()
+        levels, is_exact = int(grid.points.max(initial=1)), bool(grid.exact.all())
+
+        def law_of(backend: Backend, rows: Self) -> list[Array]:
+            own = rows._lattice()
+            law, error = rows._sum_law(backend, dates.ravel(), own.sizes, levels)
+            if is_exact:
+                return [law, error]
+            noise = backend.asarray(noise_in_steps(own, levels))
+            return [law, error, misplaced(backend, law, noise)]
+
+        shapes: list[Shape] = [(levels,), (), ()]
+        law, error, *rounding = self._at_dates(backend, law_of, dates, shapes[: 3 - is_exact])
+        check_accuracy(backend, error, self.tolerance)
+        own = np.broadcast_shapes(self.recovery.shape[:-1], np.shape(self.notionals)[:-1])
+        own += (1,) * dates.ndim if own else ()
+        with backend.activate():
+            found = lattice(backend, law, backend.asarray(grid.step.reshape(own)), error)
+            if is_exact:
+                return found
+            noise = backend.asarray(noise_in_steps(grid, levels).reshape(*own, levels))
+            found = rounded(found, noise, *rounding)
+            if found.error.size and (worst := float(backend.xp.max(found.error))) > self.tolerance:
+                warn(_no_common_unit(worst, grid), MarkedWarning)
+        return found
+
+    def _at_dates(
+        self,
+        backend: Backend,
+        compute: Callable[[Backend, Self], list[Array]],
+        dates: np.ndarray,
+        shapes: list[Shape],
+    ) -> list[Array]:
+        """Turn flat results (rows, times) + shape into ``batch + dates.shape + shape``."""
+        whole = [dates.shape + shape for shape in shapes]
+
+        def task(backend: Backend, rows: Self) -> list[Array]:
+            parts = zip(compute(backend, rows), whole, strict=True)
+            return [backend.xp.reshape(part, (part.shape[0], *shape)) for part, shape in parts]
+
+        row_bytes = self._count_bytes(backend, dates.size, 3 * shapes[0][0])
+        return map_batch(backend, task, [self], whole, row_bytes)
+
+    def _limit_law(self, backend: Backend, dates: np.ndarray) -> Distribution:
+        def terms(backend: Backend, rows: Self) -> list[Array]:
+            return list(rows._limit_terms(backend, dates.ravel()))
+
+        found = self._at_dates(backend, terms, dates, [(self._distinct_names(),)] * 3)
+        with backend.activate():
+            law = large_pool(backend, *found)
+        check_accuracy(backend, law.error, self.tolerance)
+        return law
+
+    def _distinct_names(self) -> int:
+        lengths = (np.shape(vars(self)[name])[-1:] for name in _PER_NAME)
+        return max(self.hazards.count, *(math.prod(length) for length in lengths))
+
+    def _limit_terms(self, backend: Backend, times: np.ndarray) -> tuple[Array, ...]:
+        """Return offsets, slopes and losses, with like names as one."""
+        count = self._distinct_names()
+        offsets, slopes = self._conditional(backend, self.hazards._integrals(backend, times))
+        losses = self._losses(backend)[:, None, :count] * (self.size / count)
+        return tuple(backend.xp.broadcast_arrays(offsets[..., :count], slopes[..., :count], losses))
+
+    def _shares(self, backend: Backend) -> Array:
+        """Return each name's share of the notional, with a last axis of `size`."""
+        xp, each = backend.xp, backend.full((1, self.size), 1.0)
+        if self.notionals is None:
+            return each / self.size
+        return self.notionals / xp.sum(self.notionals * each, axis=-1, keepdims=True) * each
+
+    def _losses(self, backend: Backend) -> Array:
+        """Return what each name's default loses, as a share of the pool's notional."""
+        return (1.0 - self.recovery) * self._shares(backend)
+
+    def _lattice(self) -> Lattice:
+        """Return the lattice of each row of `recovery` and `notionals`, on the host."""
+        losses = 1.0 - to_numpy(self.recovery)
+        if self.notionals is not None and self.notionals.shape[-1] > 1:
+            notionals = to_numpy(self.notionals)
+            losses = losses * (notionals / notionals.sum(axis=-1, keepdims=True))
+        else:
+            losses = losses / self.size * np.ones(np.shape(self.notionals))
+        losses = losses.reshape(-1, losses.shape[-1])
+        if losses.shape[1] == 1:
+            sizes = np.ones((len(losses), self.size))
+            return Lattice(sizes, losses[:, 0], np.full(len(losses), True))
+        wanted = int(math.sqrt(_ROUNDING_ERROR * self.size / self.tolerance))
+        usual = min(max(wanted, _FEWEST_ROUNDED_POINTS), _MOST_ROUNDED_POINTS)
+        return lattice_for(losses, self.points or _EXACT_POINTS, self.points or usual)
+
+    def _conditional(self, backend: Backend, integrals: Array) -> tuple[Array, Array]:
+        """Return offsets and slopes (rows, times, names) for these cumulative hazards."""
+        xp = backend.xp
+        # Each quantile comes from the smaller of the two probabilities, which has all its digits.
+        defaulted, surviving = -xp.expm1(-integrals), xp.exp(-integrals)
+        depth = xp.maximum(special.ndtri(backend, xp.minimum(defaulted, surviving)), -_FARTHEST)
+        thresholds = xp.where(defaulted < surviving, depth, -depth)
+        if self.loadings is None:
+            loadings = xp.sqrt(self.correlation)[:, None, None]
+            own_variance = 1.0 - self.correlation[:, None, None]
+        else:
+            loadings = self.loadings[:, None, :]
+            own_variance = (1.0 - loadings) * (1.0 + loadings)
+        scale = 1.0 / xp.maximum(xp.sqrt(own_variance), 1 / STEP_SLOPE)
+        shape = max(chunk_rows(self), integrals.shape[0]), integrals.shape[1], self.size
+        return xp.broadcast_to(thresholds * scale, shape), xp.broadcast_to(loadings * scale, shape)
+
+    def _sum_law(
+        self, backend: Backend, times: np.ndarray, sizes: np.ndarray | None, levels: int
+    ) -> tuple[Array, Array]:
+        """Return the law (rows, times, levels) of the sum of the defaulters' host `sizes`."""
+        xp = backend.xp
+        terms = self._conditional(backend, self.hazards._integrals(backend, times))
+        shape = terms[0].shape
+        offsets, slopes = (xp.reshape(term, (-1, self.size)) for term in terms)
+        steps, rule = (
+            by_case(backend, sizes, shape),
+            FactorRule(backend, offsets, slopes, self.tolerance),
+        )
+
+        def task(backend: Backend, cases: slice) -> list[Array]:
+            pool = (None if a is None else a[cases, :] for a in (offsets, slopes, steps))
+            return [factor_recursion(backend, *pool, *rule.of(cases), levels)]
+
+        case_bytes = 8 * (rule.count * (levels + 20) + 4 * self.size)
+        law = map_chunks(backend, task, offsets.shape[0], [(levels,)], case_bytes)[0]
+        error = backend.full(shape[:2], rule_error(self.tolerance, self.size))
+        return xp.reshape(law, (*shape[:2], levels)), error
+
+    def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
+        self._require_names("counts no defaults")
+        return self._sum_law(backend, times, None, levels)
+
+    def _require_names(self, otherwise: str) -> None:
+        if self.method == "large-pool":
+            raise InputError(f'the large-pool limit {otherwise}; use method = "recursion"')
+
+    def _count_bytes(self, backend: Backend, times: int, levels: int) -> int:
+        return 8 * times * (24 * self.size + 3 * levels)
+
+    def _row_bytes(self, backend: Backend, times: int, cap: float) -> int:
+        levels = 0 if self.method == "large-pool" else levels_up_to(self._lattice(), cap)
+        return self._count_bytes(backend, times, 3 * levels)
+
+    def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> Distribution:
+        if self.method == "large-pool":
+            return large_pool(backend, *self._limit_terms(backend, times))
+        grid = self._lattice()
+        levels = levels_up_to(grid, cap)
+        law, error = self._sum_law(backend, times, grid.sizes, levels)
+        found = lattice(backend, law, backend.asarray(grid.step[:, None]), error)
+        if grid.exact.all():
+            return found
+        noise = backend.asarray(noise_in_steps(grid, levels))
+        return rounded(found, noise[:, None, :], misplaced(backend, law, noise))
+
+    def _common_recovery(self) -> Array:
+        amounts = [to_numpy(a) for a in (self.recovery, self.notionals) if a is not None]
+        if any((array != array[:, :1]).any() for array in amounts):
+            raise InputError("the names' recoveries or notionals differ, so their losses do")
+        return self.recovery[:, 0]
+
+    def _pool_means(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array, Array]:
+        xp = backend.xp
+        defaulted = -xp.expm1(-self.hazards._integrals(backend, times))
+        amounts = self._losses(backend), self._shares(backend)
+        loss, notional = (xp.sum(defaulted * amount[:, None, :], axis=2) for amount in amounts)
+        return loss, notional, backend.full(tuple(loss.shape), 1e-15)
+
+    @classmethod
+    def _example(cls, scale: Any = 1.0) -> Self:
+        hazards: Any = np.multiply.outer(scale, np.linspace(0.002, 0.02, 25))
+        return cls(hazards=hazards, correlation=0.3)
+
+
+def by_case(backend: Backend, sizes: np.ndarray | None, shape: Shape) -> Array | None:
+    """Return host `sizes` (rows, names) for each row and time of `shape`, or None if all are 1."""
+    if sizes is None or (sizes == 1).all():
+        return None
+    xp = backend.xp
+    return xp.reshape(xp.broadcast_to(backend.asarray(sizes[:, None, :]), shape), (-1, shape[2]))
+
+
+def levels_up_to(grid: Lattice, cap: float) -> int:
+    """Return how many points to tell apart: all that are clear of `cap` may be lumped together."""
+    # Rounded names leave the lump far enough away that it is not mistaken for mass at `cap`.
+    clearance = np.where(grid.exact, 0, 4 * math.sqrt(grid.sizes.shape[1]))
+    reaching = np.ceil(cap / np.maximum(grid.step, 1e-100) + clearance) + 1
+    return int(np.minimum(grid.points, reaching).max(initial=1))
+
+
+def _no_common_unit(error: float, grid: Lattice) -> str:
+    return (
+        f"the names' losses have no common unit, so they were rounded to steps of up to "
+        f"{grid.step.max():.1e}, keeping the mean; a probability may be off by {error:.1e} within "
+        "a few steps of a likely loss. Round recoveries and notionals, or raise points"
+    )
