@@ -38,7 +38,7 @@ _PER_NAME = ("loadings", "recovery", "notionals")
 
 @dataclass(frozen=True)
 class _Amounts(PerName):
-    """What sets the lattice. Moving one name's entry would change it, so only a common one moves."""
+    """What sets the lattice. One name's entry would change it, so only a common one is free."""
 
     def adjustable(self, shape: Shape) -> list[Shape]:
         return super().adjustable(shape) if shape == (1,) else []

@@ -102,10 +102,9 @@ def _inherit(laws: Array, bands: Array, d: int, stride: int) -> tuple[int, int]:
 @helper
 def _gain(law: Array, low: int, high: int, margin: int, payoff: Array, size: float) -> Lanes:
     """Return by how much one more default of `size` raises the expected payoff."""
-    whole, gain = np.uint64(size), splat(0.0)
+    whole, fraction, gain = np.uint64(size), size - np.floor(size), splat(0.0)
     for at in range(low, high):
         level = np.uint64(at - margin)
         near, far = payoff[level + whole], payoff[level + whole + np.uint64(1)]
-        if (step := near + (size - whole) * (far - near) - payoff[level]) != 0.0:
-            gain = fma(splat(step), load(law, at), gain)
+        gain = fma(splat(near - payoff[level] + fraction * (far - near)), load(law, at), gain)
     return gain

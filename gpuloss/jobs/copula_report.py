@@ -1,0 +1,214 @@
+"""Reports on a Gaussian copula: the correlations that quotes imply, and the risk of each name."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuloss.calibration.bespoke import COPULA
+from gpuloss.calibration.implied_correlation import (
+    ImpliedCorrelations,
+    base_correlation,
+    compound_correlation,
+)
+from gpuloss.calibration.name_risk import name_risk
+from gpuloss.calibration.quotes import Quote
+from gpuloss.jobs import plots
+from gpuloss.jobs.report import Report, Table, basis_points, percent
+from gpuloss.models.base import Model
+from gpuloss.pricing.instruments import Instrument, Tranche
+from gpuloss.pricing.prices import price
+from gpuloss_backends.backend import to_numpy
+from gpuloss_backends.errors import InputError, collect_warnings, warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NAMES_IN_A_PLOT = 15
+
+
+def correlation_report(
+    model: Model,
+    instruments: Sequence[Instrument],
+    quotes: Sequence[Quote | None],
+    terms: Mapping[str, Any],
+    names: Sequence[str] | None = None,
+) -> Report:
+    """Report the compound and base correlation of each quote; `names` are not needed."""
+    pool, labels = COPULA.check("model", model), _labels(instruments, terms)
+    market = {i: quote for i, quote in enumerate(quotes) if quote is not None}
+    if not market:
+        raise InputError("there are no quotes to imply a correlation from: add a spread or upfront")
+    rows = {
+        i: vars(quote.instrument)
+        | {"label": labels[i], "maturity": _maturity(quote.instrument, terms)}
+        | {"quoted": quote.kind, "market": quote.value, "base": None}
+        for i, quote in market.items()
+    }
+    notes = []
+
+    def record(kind: str, members: list[int], found: ImpliedCorrelations) -> None:
+        fields = {
+            name: to_numpy(getattr(found, name)) for name in ("correlation", "other", "residual")
+        }
+        for position, i in enumerate(members):
+            values = {name: float(array[position]) for name, array in fields.items()}
+            rows[i][kind] = {name: None if np.isnan(x) else x for name, x in values.items()}
+            rows[i][kind]["status"] = str(found.status[position])
+        notes.extend(f"{kind} correlation of {line}" for line in found.message.splitlines())
+        said.add("; ".join(found.message.splitlines()))
+
+    said: set[str] = set()
+    with collect_warnings() as warnings:
+        record("compound", list(market), compound_correlation(pool, market.values(), **terms))
+        tranches = [i for i, quote in market.items() if isinstance(quote.instrument, Tranche)]
+        for maturity in dict.fromkeys(rows[i]["maturity"] for i in tranches):
+            own = [i for i in tranches if rows[i]["maturity"] == maturity]
+            if chain := _from_zero({i: rows[i] for i in own}):
+                record("base", chain, base_correlation(pool, [market[i] for i in chain], **terms))
+            notes += [
+                f"base correlation of {labels[i]}: no quoted tranches lead up to it from 0"
+                for i in own
+                if i not in chain
+            ]
+    # The report itself says which quotes have no solution, or two.
+    for message in dict.fromkeys(str(w) for w in warnings if str(w) not in said):
+        warn(message)
+    listed = list(rows.values())
+    columns = ["tranche", "quote", "compound", "second compound", "base"]
+    table = Table("Implied correlations", columns, list(map(_correlation_cells, listed)))
+    sections: list[Table | str] = [table, *(["\n".join(notes)] if notes else [])]
+    draw = functools.partial(_draw_correlations, listed)
+    return Report({"correlations": listed, "notes": notes}, sections, draw)
+
+
+def _from_zero(rows: Mapping[int, Mapping[str, Any]]) -> list[int]:
+    """Return the tranches that follow each other from 0; of two with one start, the thinner."""
+    chain, reached = [], 0.0
+    for i in sorted(rows, key=lambda i: rows[i]["detach"]):
+        if abs(rows[i]["attach"] - reached) < 1e-12:
+            chain.append(i)
+            reached = rows[i]["detach"]
+    return chain
+
+
+def _maturity(instrument: Instrument, terms: Mapping[str, Any]) -> float | str:
+    maturity = instrument.maturity or terms.get("maturity")
+    return maturity if isinstance(maturity, int | float) else str(maturity)
+
+
+def _labels(instruments: Sequence[Instrument], terms: Mapping[str, Any]) -> list[str]:
+    maturities = [_maturity(instrument, terms) for instrument in instruments]
+    endings = [f" {m}" if isinstance(m, str) else f" {m:g}Y" for m in maturities]
+    several = len(set(endings)) > 1
+    return [i._label(True) + end * several for i, end in zip(instruments, endings, strict=True)]
+
+
+def _correlation_cells(row: Mapping[str, Any]) -> list[str]:
+    def shown(found: Mapping[str, Any] | None) -> str:
+        if found is None:
+            return "-"
+        return found["status"] if found["correlation"] is None else percent(found["correlation"])
+
+    quote = basis_points(row["market"]) if row["quoted"] == "spread" else percent(row["market"])
+    other = row["compound"]["other"]
+    second = "-" if other is None else percent(other)
+    return [row["label"], quote, shown(row["compound"]), second, shown(row["base"])]
+
+
+def _draw_correlations(rows: Sequence[Mapping[str, Any]], figure: "Figure") -> None:
+    (axes,) = plots.panels(figure, 1)
+    for label, kind, field, style in (
+        ("base", "base", "correlation", "o"),
+        ("compound", "compound", "correlation", "x"),
+        ("second compound", "compound", "other", "+"),
+    ):
+        values = np.array([(row[kind] or {}).get(field) for row in rows], dtype=float)
+        if np.isfinite(values).any():
+            axes.plot(100 * values, style, label=label, markersize=9, clip_on=False)
+    axes.set_xticks(range(len(rows)), [row["label"] for row in rows], rotation=30 * (len(rows) > 6))
+    axes.set(
+        xlabel="tranche", ylabel="correlation (%)", xlim=(-0.5, len(rows) - 0.5), ylim=(0, 100)
+    )
+    axes.grid(alpha=0.3)
+    if axes.lines:
+        axes.legend(fontsize="small")
+
+
+def name_risk_report(
+    model: Model,
+    instruments: Sequence[Instrument],
+    quotes: Sequence[Quote | None],
+    terms: Mapping[str, Any],
+    names: Sequence[str] | None = None,
+) -> Report:
+    """Report each name's spread sensitivity and jump to default.
+
+    An instrument with no running premium and no quoted upfront is taken as struck at its quoted
+    spread, or else at the model's.
+    """
+    pool, labels = COPULA.check("model", model), _labels(instruments, terms)
+    if not instruments:
+        raise InputError("there is nothing at risk: add [[tranches]] or [[index]]")
+    names = list(names or (f"name {i + 1}" for i in range(pool.size)))
+    with collect_warnings():  # `name_risk` gives the same ones
+        fair = to_numpy(price(pool, instruments, **terms).spread)
+    positions = list(map(_struck, instruments, quotes, fair))
+    risk = name_risk(pool, positions, **terms)
+    measures = {
+        "spread_sensitivity": "change in value for 1bp on the name's spread",
+        "jump_to_default": "change in value if the name defaults now",
+    }
+    found = {field: to_numpy(getattr(risk, field)) for field in [*measures, "fair_spread_change"]}
+    rows = [
+        vars(position)
+        | {"label": labels[i], "maturity": _maturity(position, terms)}
+        | {field: array[i] for field, array in found.items()}
+        for i, position in enumerate(positions)
+    ]
+    in_money = any(position.notional is not None for position in positions)
+    units = [("money", 1.0)] * 2 if in_money else [("bp of notional", 1e4), ("% of notional", 100)]
+    shown = [
+        (field.replace("_", " "), unit, scale * found[field], meaning)
+        for (field, meaning), (unit, scale) in zip(measures.items(), units, strict=True)
+    ]
+    tables = [
+        Table(
+            f"{title.capitalize()}: {meaning} ({unit})",
+            ["name", *labels],
+            [
+                [name, *(f"{x:z,.{2 if in_money else 5}f}" for x in column)]
+                for name, column in zip(names, values.T, strict=True)
+            ],
+        )
+        for title, unit, values, meaning in shown
+    ]
+    premiums = (f"{k} {1e4 * p.running:.6g}bp" for k, p in zip(labels, positions, strict=True))
+    note = f"For the protection buyer, at the running premiums: {', '.join(premiums)}"
+    draw = functools.partial(_draw_name_risk, names, labels, shown)
+    return Report({"names": names, "name_risk": rows, "error": risk.error}, [*tables, note], draw)
+
+
+def _struck(instrument: Instrument, quote: Quote | None, fair: float) -> Instrument:
+    if instrument.running or (quote is not None and quote.kind == "upfront"):
+        return instrument
+    return instrument.replace(running=min(max(fair, 0.0), 10.0) if quote is None else quote.value)
+
+
+def _draw_name_risk(
+    names: Sequence[str], labels: Sequence[str], shown: Sequence[Any], figure: "Figure"
+) -> None:
+    panels = plots.panels(figure, len(shown))
+    figure.set_size_inches(11, 5)
+    for axes, (title, unit, values, _) in zip(panels, shown, strict=True):
+        largest = np.argsort(-np.abs(values).sum(axis=0), kind="stable")[:_NAMES_IN_A_PLOT]
+        for label, row in zip(labels, values, strict=True):
+            axes.plot(row[largest], range(largest.size), "o", label=label)
+        axes.set_yticks(range(largest.size), [names[i][:24] for i in largest], parse_math=False)
+        axes.invert_yaxis()
+        axes.set(
+            xlabel=f"{title} ({unit})", title=f"the {largest.size} largest of {len(names)} names"
+        )
+        axes.grid(alpha=0.3)
+    figure.legend(handles=panels[0].lines[:12], loc="outside right upper", fontsize="small")
