@@ -76,7 +76,7 @@ def test_cdx_series_7_is_near_financepy():
     hazards = gl.bootstrap_hazards([3, 5, 7, 10], table[:, :4] / 1e4, recovery=table[:, 4], **terms)
     model = gl.GaussianCopula(hazards=hazards, correlation=0.3, recovery=table[:, 4])
     spreads = gl.price(model, TRANCHES, maturity="2012-03-20", **terms).spread
-    assert_close(1e4 * spreads, [954.6, 228.7, 85.7, 36.6, 8.66, 0.099], rtol=0.02)
+    assert_close(1e4 * spreads, [954.6, 228.7, 85.7, 36.6, 8.66, 0.099], rtol=0.002)
 
 
 @given(seeds, st.lists(correlations, min_size=1, max_size=7), st.booleans(), st.floats(-13, -2))
@@ -130,6 +130,13 @@ def test_a_thousand_names_against_a_mixture_of_binomials(correlation):
     z = (edges[:-1, None] + half * (1 + x)).ravel()
     below = special.bdtr(counts[:, None], 1000, special.ndtr((centre - z) / width))
     assert_close(law.cdf(counts), below @ ((half * w).ravel() * stats.norm.pdf(z)), atol=law.error)
+
+
+def test_many_times_are_taken_in_blocks_that_fit_memory():
+    model, times = gl.GaussianCopula(hazards=HAZARDS, correlation=0.95), np.linspace(0, 5, 11)
+    whole = model.defaults(times).probabilities
+    with gl.use_backend(memory=100_000):
+        assert_close(model.defaults(times).probabilities, whole, atol=1e-15)
 
 
 def test_at_correlation_one_names_default_in_order():
@@ -295,9 +302,10 @@ def test_calibration_and_sensitivities_leave_the_lattice_alone():
         ({"hazards": "high"}, "hazards"),
         ({"hazards": gl.Poisson(mean=1)}, "hazard curves"),
         ({"hazards": np.zeros(10_001)}, "number of names = 10001"),
+        ({"hazards": 0.01}, "give the number of names"),
         ({"names": 4}, "number of hazards = 3"),
         ({"recovery": 40}, "recovery = 40"),
-        ({"recovery": [0.3, 0.4]}, r"must be 3 or 1; .* recovery\[:, None\]"),
+        ({"recovery": [0.3, 0.4]}, r"their number, 3, or 1; .* recovery\[:, None\]"),
         ({"notionals": [0, 0, 0]}, "sum of notionals"),
         ({"method": "large-pool", "correlation": None, "loadings": -0.1}, "at least 0"),
     ],

@@ -11,6 +11,7 @@ from gpuloss.calibration.bespoke import COPULA
 from gpuloss.domains import Real
 from gpuloss.laws.discount import Discounting, discounting
 from gpuloss.models.gaussian_copula import GaussianCopula, by_case, levels_up_to
+from gpuloss.numerics.common_unit import Lattice
 from gpuloss.numerics.factor_rule import FactorRule
 from gpuloss.pricing.book import Book
 from gpuloss.pricing.instruments import Basket, Index, Instrument, Tranche
@@ -179,7 +180,7 @@ class _Scenarios:
         points = grid.step[:, None] * np.arange(levels_up_to(grid, detach.max()))
         shares = _layers(backend, backend.asarray(points), attach, detach)
         at_once = _layers(backend, self._model._losses(backend), attach, detach)
-        return _Change(self._effects(grid.sizes, shares), at_once, backend.full((1,), 1.0))
+        return _Change(self._effects(grid, shares), at_once, backend.full((1,), 1.0))
 
     def _of_baskets(self, baskets: Sequence[Any]) -> _Change:
         backend = self._backend
@@ -200,7 +201,7 @@ class _Scenarios:
         curves = shares[:, :, None, :, None] * rises[:, :, :, None, :]
         return _Change(curves, shares, 1.0 - self._model.recovery[:, :, None])
 
-    def _effects(self, sizes: np.ndarray | None, shares: Array) -> Array:
+    def _effects(self, grid: Lattice | None, shares: Array) -> Array:
         """Return `curves` for the `shares` (rows, levels, instruments) lost at each level."""
         backend, xp, model = self._backend, self._backend.xp, self._model
         terms = [model._conditional(backend, integrals) for integrals in self._integrals]
@@ -208,12 +209,12 @@ class _Scenarios:
         offsets, bumped, defaulted = (xp.reshape(term[0], (-1, names)) for term in terms)
         slopes, steps = (
             xp.reshape(terms[0][1], (-1, names)),
-            by_case(backend, sizes, terms[0][0].shape),
+            by_case(backend, grid, terms[0][0].shape),
         )
         changed, payoffs = xp.stack([bumped, defaulted], axis=1), xp.matrix_transpose(shares)
         # The rule must follow each name to where its bump moves it.
         both = xp.concat([offsets, bumped], axis=1), xp.concat([slopes, slopes], axis=1)
-        rule = FactorRule(backend, *both, model.tolerance)
+        rule = FactorRule(backend, *both, model._rule_tolerance(grid))
 
         def task(backend: Backend, cases: slice) -> list[Array]:
             pool = (None if a is None else a[cases, :] for a in (offsets, slopes, steps))

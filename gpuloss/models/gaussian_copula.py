@@ -10,6 +10,7 @@ import numpy as np
 from gpuloss.batch import chunk_rows, map_batch
 from gpuloss.distribution import Distribution, check_accuracy, lattice
 from gpuloss.domains import FRACTION, Choice, Whole, not_allowed, refusal, require
+from gpuloss.laws.intensity import Intensity
 from gpuloss.laws.name_hazards import NAME_HAZARDS, NameHazards, PerName
 from gpuloss.models.base import checked_times
 from gpuloss.models.large_pool import large_pool
@@ -31,6 +32,7 @@ _EXACT_POINTS = 2**17
 _FEWEST_ROUNDED_POINTS, _MOST_ROUNDED_POINTS = 2**13, 2**16
 # Rounding costs a thin tranche about this much for each name, over the square of the points.
 _ROUNDING_ERROR = 40.0
+_BESIDE_ROUNDING = 1e-10
 # A threshold this far out is a default that is certain, or impossible.
 _FARTHEST = 40.0
 _PER_NAME = ("loadings", "recovery", "notionals")
@@ -90,6 +92,13 @@ class GaussianCopula(Pool):
         """The number of names in the whole pool."""
         return self.names or self.hazards.count
 
+    def __post_init__(self) -> None:
+        given: Any = self.hazards
+        super().__post_init__()
+        is_bare = np.isscalar(given) or (isinstance(given, Intensity) and not given.batch_shape)
+        if (is_bare or callable(given)) and self.names is None and self.method != "large-pool":
+            raise InputError("hazards is a single rate or curve, so give the number of names too")
+
     def _check(self) -> None:
         if (self.correlation is None) == (self.loadings is None):
             raise InputError("a Gaussian copula needs either correlation or loadings, and not both")
@@ -99,7 +108,7 @@ class GaussianCopula(Pool):
         for name in _PER_NAME:
             if (array := vars(self)[name]) is not None and array.shape[-1] not in (1, self.size):
                 reason = (
-                    f"it runs over the names, so it must be {self.size} or 1; "
+                    f"it runs over the names, so it must be their number, {self.size}, or 1; "
                     f"for a batch of values that all names share, pass {name}[:, None]"
                 )
                 raise not_allowed(f"the length of the last axis of {name}", array.shape[-1], reason)
@@ -135,7 +144,7 @@ class GaussianCopula(Pool):
 
         def law_of(backend: Backend, rows: Self) -> list[Array]:
             own = rows._lattice()
-            law, error = rows._sum_law(backend, dates.ravel(), own.sizes, levels)
+            law, error = rows._sum_law(backend, dates.ravel(), own, levels)
             if is_exact:
                 return [law, error]
             noise = backend.asarray(noise_in_steps(own, levels))
@@ -214,9 +223,8 @@ class GaussianCopula(Pool):
         else:
             losses = losses / self.size * np.ones(np.shape(self.notionals))
         losses = losses.reshape(-1, losses.shape[-1])
-        if losses.shape[1] == 1:
-            sizes = np.ones((len(losses), self.size))
-            return Lattice(sizes, losses[:, 0], np.full(len(losses), True))
+        if (losses == losses[:, :1]).all():
+            return Lattice(np.ones((1, self.size)), losses[:, 0], np.array([True]))
         wanted = int(math.sqrt(_ROUNDING_ERROR * self.size / self.tolerance))
         usual = min(max(wanted, _FEWEST_ROUNDED_POINTS), _MOST_ROUNDED_POINTS)
         return lattice_for(losses, self.points or _EXACT_POINTS, self.points or usual)
@@ -239,26 +247,35 @@ class GaussianCopula(Pool):
         return xp.broadcast_to(thresholds * scale, shape), xp.broadcast_to(loadings * scale, shape)
 
     def _sum_law(
-        self, backend: Backend, times: np.ndarray, sizes: np.ndarray | None, levels: int
+        self, backend: Backend, times: np.ndarray, grid: Lattice | None, levels: int
     ) -> tuple[Array, Array]:
-        """Return the law (rows, times, levels) of the sum of the defaulters' host `sizes`."""
-        xp = backend.xp
-        terms = self._conditional(backend, self.hazards._integrals(backend, times))
-        shape = terms[0].shape
-        offsets, slopes = (xp.reshape(term, (-1, self.size)) for term in terms)
-        steps, rule = (
-            by_case(backend, sizes, shape),
-            FactorRule(backend, offsets, slopes, self.tolerance),
-        )
+        """Return the law (rows, times, levels) of the loss on `grid`, or else of the count."""
+        xp, rows, tolerance = backend.xp, chunk_rows(self), self._rule_tolerance(grid)
 
-        def task(backend: Backend, cases: slice) -> list[Array]:
-            pool = (None if a is None else a[cases, :] for a in (offsets, slopes, steps))
-            return [factor_recursion(backend, *pool, *rule.of(cases), levels)]
+        def law_at(times: np.ndarray) -> Array:
+            terms = self._conditional(backend, self.hazards._integrals(backend, times))
+            offsets, slopes = (xp.reshape(term, (-1, self.size)) for term in terms)
+            sizes = by_case(backend, grid, terms[0].shape)
+            rule = FactorRule(backend, offsets, slopes, tolerance)
 
-        case_bytes = 8 * (rule.count * (levels + 20) + 4 * self.size)
-        law = map_chunks(backend, task, offsets.shape[0], [(levels,)], case_bytes)[0]
-        error = backend.full(shape[:2], rule_error(self.tolerance, self.size))
-        return xp.reshape(law, (*shape[:2], levels)), error
+            def task(backend: Backend, cases: slice) -> list[Array]:
+                pool = (None if a is None else a[cases, :] for a in (offsets, slopes, sizes))
+                return [factor_recursion(backend, *pool, *rule.of(cases), levels)]
+
+            case_bytes = 8 * (rule.count * (levels + 20) + 4 * self.size)
+            law = map_chunks(backend, task, offsets.shape[0], [(levels,)], case_bytes)[0]
+            return xp.reshape(law, (rows, times.size, levels))
+
+        # One row alone may have too many times and names for the memory budget.
+        block = max(1, backend.memory // (rows * self._count_bytes(backend, 1, 0)))
+        laws = [law_at(times[start : start + block]) for start in range(0, times.size, block)]
+        error = backend.full((rows, times.size), rule_error(tolerance, self.size))
+        return xp.concat(laws, axis=1), error
+
+    def _rule_tolerance(self, grid: Lattice | None) -> float:
+        """On a rounded lattice, the tolerance is left to the rounding, and the mean stays exact."""
+        is_exact = grid is None or grid.exact.all()
+        return self.tolerance if is_exact else min(self.tolerance, _BESIDE_ROUNDING)
 
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
         self._require_names("counts no defaults")
@@ -280,7 +297,7 @@ class GaussianCopula(Pool):
             return large_pool(backend, *self._limit_terms(backend, times))
         grid = self._lattice()
         levels = levels_up_to(grid, cap)
-        law, error = self._sum_law(backend, times, grid.sizes, levels)
+        law, error = self._sum_law(backend, times, grid, levels)
         found = lattice(backend, law, backend.asarray(grid.step[:, None]), error)
         if grid.exact.all():
             return found
@@ -306,12 +323,12 @@ class GaussianCopula(Pool):
         return cls(hazards=hazards, correlation=0.3)
 
 
-def by_case(backend: Backend, sizes: np.ndarray | None, shape: Shape) -> Array | None:
-    """Return host `sizes` (rows, names) for each row and time of `shape`, or None if all are 1."""
-    if sizes is None or (sizes == 1).all():
+def by_case(backend: Backend, grid: Lattice | None, shape: Shape) -> Array | None:
+    """Return the names' sizes for each row and time of `shape`, or None if all are 1."""
+    if grid is None or (grid.sizes == 1).all():
         return None
-    xp = backend.xp
-    return xp.reshape(xp.broadcast_to(backend.asarray(sizes[:, None, :]), shape), (-1, shape[2]))
+    xp, sizes = backend.xp, backend.asarray(grid.sizes[:, None, :])
+    return xp.reshape(xp.broadcast_to(sizes, shape), (-1, shape[2]))
 
 
 def levels_up_to(grid: Lattice, cap: float) -> int:

@@ -9,7 +9,10 @@ _ROUNDING = 2e-14
 
 
 class Lattice(NamedTuple):
-    """Amounts (rows, names) as `sizes` times a `step` (rows,); whole sizes where it is `exact`."""
+    """Amounts (rows, names) as `sizes` times a `step` (rows,); whole sizes where it is `exact`.
+
+    Rows may share a single row of `sizes` and `exact`.
+    """
 
     sizes: np.ndarray
     step: np.ndarray

@@ -102,11 +102,16 @@ def _recur(
 def fill_odds(odds: Array, offsets: Array, slopes: Array, z: Lanes) -> None:
     """Put each name's probabilities of survival and of default at `z` in two vectors."""
     zero, one, certain = splat(0.0), splat(1.0), splat(_CERTAIN)
+    middle = total(z) / WIDTH
+    spread = np.sqrt(total((z - splat(middle)) * (z - splat(middle))))
     for name in range(offsets.size):
         x = splat(offsets[name]) - splat(slopes[name]) * z
         size = where_less(x, zero, zero - x, x)
-        tail = upper_tail(where_less(size, certain, size, certain))
-        tail = where_less(size, certain, tail, zero)
+        tail = zero
+        # At a high correlation most names are decided at all eight nodes.
+        if abs(offsets[name] - slopes[name] * middle) - abs(slopes[name]) * spread < _CERTAIN:
+            tail = upper_tail(where_less(size, certain, size, certain))
+            tail = where_less(size, certain, tail, zero)
         store(odds, 2 * name, where_less(x, zero, one - tail, tail))
         store(odds, 2 * name + 1, where_less(x, zero, tail, one - tail))
 
