@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 import pytest
 from hypothesis import given
-from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import gpuloss as gl
@@ -100,6 +99,13 @@ def test_draws_follow_the_law(backend, law, sf):
     np.testing.assert_allclose((draws[:, None] > x).mean(axis=0), sf(x), atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("law", [stats.gamma(2), stats.pareto(0.7), stats.triang(0.3)])
+def test_draws_of_a_scipy_law_invert_its_survival_function(backend, law):
+    uniform = np.append(np.linspace(1e-3, 0.999, 50), 1e-6)
+    draws = evaluated(gl.Layer(law), "_draw", uniform)
+    np.testing.assert_allclose(law.sf(draws), uniform, atol=1e-12, rtol=0)
+
+
 @given(severities)
 def test_any_severity_is_consistent(law):
     typical = evaluated(law, "_draw", [0.9, 0.5, 0.1, 1e-4])
@@ -109,7 +115,7 @@ def test_any_severity_is_consistent(law):
     sf, (head, tail) = evaluated(law, "_sf", x), evaluated(law, "_split_moment", x, 1)
     assert (np.diff(sf, prepend=1.0, append=0.0) <= 1e-15).all()
     # The area under the survival function lies between its rectangles.
-    slack = 1e-12 * head[-1]
+    slack = 1e-12 * head[-1] + 1e-300  # subnormals have no digits
     assert (np.diff(head) <= np.diff(x) * sf[:-1] + slack).all()
     assert (np.diff(head) >= np.diff(x) * sf[1:] - slack).all()
     np.testing.assert_allclose(head + tail, tail[0], rtol=1e-9)
