@@ -223,6 +223,7 @@ def test_the_correlation_report_says_what_has_no_single_solution(tmp_path):
     assert [row["base"]["correlation"] for row in rows[:3]] == pytest.approx([0.3] * 3)
     assert "base correlation of 20-30%: no quoted tranches lead up to it" in report.text()
     assert "20-30%: no correlation from 0 to 1" in report.text()
+    assert report.rows()[2]["second_compound"] == rows[2]["compound"]["other"]
     save_plot(report.draw, tmp_path / "correlations.png")
 
 
@@ -234,4 +235,5 @@ def test_the_name_risk_report_strikes_a_tranche_at_its_spread(tmp_path):
     # Any default takes the whole of a tranche that was worth nothing.
     assert row["jump_to_default"] == pytest.approx([1, 1, 1])
     assert "$B^$  100.00000" in report.text()
+    assert [record["jump_to_default"] for record in report.rows()] == row["jump_to_default"]
     save_plot(report.draw, tmp_path / "names.png")

@@ -40,13 +40,14 @@ def correlation_report(
     market = {i: quote for i, quote in enumerate(quotes) if quote is not None}
     if not market:
         raise InputError("there are no quotes to imply a correlation from: add a spread or upfront")
-    rows = {
+    rows: dict[int, dict[str, Any]] = {
         i: vars(quote.instrument)
         | {"label": labels[i], "maturity": _maturity(quote.instrument, terms)}
         | {"quoted": quote.kind, "market": quote.value, "base": None}
         for i, quote in market.items()
     }
-    notes = []
+    notes: list[str] = []
+    said: set[str] = set()
 
     def record(kind: str, members: list[int], found: ImpliedCorrelations) -> None:
         fields = {
@@ -59,7 +60,6 @@ def correlation_report(
         notes.extend(f"{kind} correlation of {line}" for line in found.message.splitlines())
         said.add("; ".join(found.message.splitlines()))
 
-    said: set[str] = set()
     with collect_warnings() as warnings:
         record("compound", list(market), compound_correlation(pool, market.values(), **terms))
         tranches = [i for i, quote in market.items() if isinstance(quote.instrument, Tranche)]
@@ -80,7 +80,25 @@ def correlation_report(
     table = Table("Implied correlations", columns, list(map(_correlation_cells, listed)))
     sections: list[Table | str] = [table, *(["\n".join(notes)] if notes else [])]
     draw = functools.partial(_draw_correlations, listed)
-    return Report({"correlations": listed, "notes": notes}, sections, draw)
+    data = {"correlations": listed, "notes": notes}
+    records = [_correlation_record(row) for row in listed]
+    bases = {r["tranche"]: 100 * r["base"] for r in records if r["base"] is not None}
+    headline = {"base correlation (%)": bases} if bases else {}
+    return Report(data, sections, draw, records=records, headline=headline)
+
+
+def _correlation_record(row: Mapping[str, Any]) -> dict[str, Any]:
+    compound, base = row["compound"], row["base"] or {}
+    return {
+        "tranche": row["label"],
+        "quoted": row["quoted"],
+        "market": row["market"],
+        "compound": compound["correlation"],
+        "second_compound": compound["other"],
+        "compound_status": compound["status"],
+        "base": base.get("correlation"),
+        "base_status": base.get("status"),
+    }
 
 
 def _from_zero(rows: Mapping[int, Mapping[str, Any]]) -> list[int]:
@@ -161,7 +179,7 @@ def name_risk_report(
         "jump_to_default": "change in value if the name defaults now",
     }
     found = {field: to_numpy(getattr(risk, field)) for field in [*measures, "fair_spread_change"]}
-    rows = [
+    rows: list[dict[str, Any]] = [
         vars(position)
         | {"label": labels[i], "maturity": _maturity(position, terms)}
         | {field: array[i] for field, array in found.items()}
@@ -187,7 +205,13 @@ def name_risk_report(
     premiums = (f"{k} {1e4 * p.running:.6g}bp" for k, p in zip(labels, positions, strict=True))
     note = f"For the protection buyer, at the running premiums: {', '.join(premiums)}"
     draw = functools.partial(_draw_name_risk, names, labels, shown)
-    return Report({"names": names, "name_risk": rows, "error": risk.error}, [*tables, note], draw)
+    records = [
+        {"name": name, "tranche": row["label"]} | {field: float(row[field][i]) for field in found}
+        for i, name in enumerate(names)
+        for row in rows
+    ]
+    data = {"names": names, "name_risk": rows, "error": risk.error}
+    return Report(data, [*tables, note], draw, records=records)
 
 
 def _struck(instrument: Instrument, quote: Quote | None, fair: float) -> Instrument:
