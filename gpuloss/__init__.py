@@ -5,9 +5,17 @@ The names in ``__all__`` are the public interface; the modules beneath are inter
 
 from gpuloss._version import __version__
 from gpuloss.bounded_distribution import BoundedDistribution
+from gpuloss.calibration.bespoke import BaseCorrelationCurve, price_bespoke
 from gpuloss.calibration.calibrate import calibrate
 from gpuloss.calibration.fit import Fit
 from gpuloss.calibration.hazards import bootstrap_hazards, fit_hazard
+from gpuloss.calibration.implied_correlation import (
+    BaseCorrelations,
+    ImpliedCorrelations,
+    base_correlation,
+    compound_correlation,
+)
+from gpuloss.calibration.name_risk import NameRisk, name_risk
 from gpuloss.calibration.quotes import Quote
 from gpuloss.calibration.sensitivities import Sensitivities, sensitivities
 from gpuloss.distribution import (
@@ -31,11 +39,15 @@ from gpuloss.laws.counts import (
 from gpuloss.laws.discount import DiscountCurve
 from gpuloss.laws.discrete import Empirical, SeverityTable
 from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant, PiecewiseLinear
-from gpuloss.models import Ehrenfest, JointJump, MarkovModulated, Model
+from gpuloss.models.base import Model
 from gpuloss.models.compound import CompoundDistribution, compound
 from gpuloss.models.credit_risk_plus import CreditRiskPlus
+from gpuloss.models.ehrenfest import Ehrenfest
+from gpuloss.models.gaussian_copula import GaussianCopula
+from gpuloss.models.joint_jump import JointJump
 from gpuloss.models.loans.contributions import Contributions
 from gpuloss.models.loans.law import LoanBookDistribution
+from gpuloss.models.markov_modulated import MarkovModulated
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.simulation import MarkedPoisson
 from gpuloss.models.storage import load_model, save_model
@@ -51,6 +63,8 @@ __all__ = [
     "AccuracyError",
     "AccuracyWarning",
     "BackendError",
+    "BaseCorrelationCurve",
+    "BaseCorrelations",
     "Basket",
     "Binomial",
     "BoundedDistribution",
@@ -68,8 +82,10 @@ __all__ = [
     "ExponentialDecay",
     "Fit",
     "Gamma",
+    "GaussianCopula",
     "Geometric",
     "GroupCounts",
+    "ImpliedCorrelations",
     "Index",
     "InputError",
     "JointJump",
@@ -82,6 +98,7 @@ __all__ = [
     "MarkovModulated",
     "Mixture",
     "Model",
+    "NameRisk",
     "NegativeBinomial",
     "PiecewiseConstant",
     "PiecewiseLinear",
@@ -96,13 +113,17 @@ __all__ = [
     "Weibull",
     "ZeroModified",
     "__version__",
+    "base_correlation",
     "bootstrap_hazards",
     "calibrate",
     "compound",
+    "compound_correlation",
     "counts_from_survival",
     "fit_hazard",
     "load_model",
+    "name_risk",
     "price",
+    "price_bespoke",
     "price_cds",
     "save_model",
     "sensitivities",

@@ -148,6 +148,10 @@ class Distribution(Value, ABC):
         lower, upper = (self.stop_loss(to_numpy(points)) for points in (attach, detach))
         return self._backend.xp.matrix_transpose((lower - upper) / (detach - attach))
 
+    def _layer_error(self, attach: Array, detach: Array) -> Array:
+        """Return the largest error of `_layer_losses` at each time, in the shape (rows, times)."""
+        return self.error
+
 
 class LatticeDistribution(Distribution):
     """Distributions on the points 0, step, 2 step, and so on.

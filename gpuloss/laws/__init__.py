@@ -1,6 +1,6 @@
 """Laws and curves that models and contracts are made of."""
 
-from gpuloss.laws import combined, continuous, counts, discrete, intensity
+from gpuloss.laws import combined, continuous, counts, discrete, intensity, name_hazards
 from gpuloss.values import Value
 
 LAWS: dict[str, type[Value]] = {
@@ -23,5 +23,8 @@ LAWS: dict[str, type[Value]] = {
     "flat": intensity.Constant,
     "piecewise-constant": intensity.PiecewiseConstant,
     "piecewise-linear": intensity.PiecewiseLinear,
+    "flat-hazards": name_hazards.FlatHazards,
+    "hazard-table": name_hazards.HazardTable,
+    "hazard-list": name_hazards.HazardList,
 }
 """Every law that a job file can name, by its ``kind``."""

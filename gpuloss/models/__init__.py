@@ -2,13 +2,15 @@
 
 from gpuloss.models.base import Model
 from gpuloss.models.ehrenfest import Ehrenfest
+from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.models.joint_jump import JointJump
 from gpuloss.models.markov_modulated import MarkovModulated
 
-__all__ = ["MODELS", "Ehrenfest", "JointJump", "MarkovModulated", "Model"]
+__all__ = ["MODELS", "Model"]
 
 MODELS: dict[str, type[Model]] = {
     "ehrenfest": Ehrenfest,
+    "gaussian-copula": GaussianCopula,
     "joint-jump": JointJump,
     "markov-modulated": MarkovModulated,
 }

@@ -141,7 +141,7 @@ class Book:
         attach = backend.asarray([tranche.attach for tranche in self._tranches])
         detach = backend.asarray([tranche.detach for tranche in self._tranches])
         layers = law._layer_losses(attach, detach)
-        return _Curves(layers, layers, law.error)
+        return _Curves(layers, layers, law._layer_error(attach, detach))
 
     def _of_baskets(self, backend: Backend, model: Any) -> _Curves:
         """A basket is a tranche of the number of defaults."""

@@ -24,7 +24,8 @@ class StrictBackend(Backend):
     def special_function(self, name):
         def call(*arguments):
             assert all(type(a) is float or a.device == self.device for a in arguments)
-            host = [a if type(a) is float else np.from_dlpack(a) for a in arguments]
+            # A real device has its own special functions, so this is no wait to be counted.
+            host = [a if type(a) is float else a._array for a in arguments]
             return self.asarray(getattr(scipy.special, name)(*host))
 
         return call

@@ -3,6 +3,8 @@
 from gpuloss_backends.kernels.complex_exp import complex_exp
 from gpuloss_backends.kernels.grid_resolvent import grid_resolvent_series
 from gpuloss_backends.kernels.grid_uniformization import uniformize_grid
+from gpuloss_backends.kernels.factor_recursion import factor_recursion
+from gpuloss_backends.kernels.name_effects import name_effects
 from gpuloss_backends.kernels.normal_cdf import normal_cdf
 from gpuloss_backends.kernels.panjer import panjer_recursion
 from gpuloss_backends.kernels.resolvent import resolvent_series
@@ -20,12 +22,16 @@ KERNELS = (
     thinned_sums,
     normal_cdf,
     complex_exp,
+    factor_recursion,
+    name_effects,
 )
 
 __all__ = [
     "KERNELS",
     "complex_exp",
     "grid_resolvent_series",
+    "factor_recursion",
+    "name_effects",
     "normal_cdf",
     "panjer_recursion",
     "resolvent_series",

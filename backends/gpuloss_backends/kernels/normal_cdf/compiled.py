@@ -10,7 +10,7 @@ from scipy.special import erfcx
 
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.kernels.lane_math import exp, polynomial, whole_vectors
-from gpuloss_backends.kernels.lanes import WIDTH, jit, load, splat, store, where_less
+from gpuloss_backends.kernels.lanes import WIDTH, Lanes, helper, jit, load, splat, store, where_less
 
 _CENTRE = 5.0
 _DEGREE = 23
@@ -35,13 +35,19 @@ def run(backend: Backend, x: Array) -> Array:
     return values[: x.size].reshape(x.shape)
 
 
+@helper
+def upper_tail(size: Lanes) -> Lanes:
+    """Return the probability above `size`, which is not negative."""
+    centre = splat(_CENTRE)
+    reciprocal = splat(1.0) / (size + centre)
+    ratio = reciprocal * _scaled_ratio((size - centre) * reciprocal)
+    return where_less(splat(_FARTHEST), size, splat(0.0), ratio * exp(splat(-0.5) * size * size))
+
+
 @jit
 def _in_place(values: Array) -> None:
-    zero, one, centre, farthest = splat(0.0), splat(1.0), splat(_CENTRE), splat(_FARTHEST)
+    zero, one = splat(0.0), splat(1.0)
     for vector in range(values.size // WIDTH):
         x = load(values, vector)
-        size = where_less(x, zero, zero - x, x)
-        reciprocal = one / (size + centre)
-        ratio = reciprocal * _scaled_ratio((size - centre) * reciprocal)
-        tail = where_less(farthest, size, zero, ratio * exp(splat(-0.5) * size * size))
+        tail = upper_tail(where_less(x, zero, zero - x, x))
         store(values, vector, where_less(x, zero, tail, one - tail))
