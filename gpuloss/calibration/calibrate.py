@@ -58,10 +58,11 @@ def calibrate(
     model : Model
         Gives the starting values, and the parameters that stay fixed.
     quotes : sequence of Quote
-        Their instruments may have different maturities.
+        Their instruments may have different maturities. Those with ``exact=True`` are matched.
     free : sequence of str
-        Whole parameters (``"alpha"``, ``"generator"``) or entries (``"generator[0, 1]"``).
-        Each stays within its domain. In a whole generator, rates of zero stay zero.
+        Whole parameters (``"alpha"``, ``"generator"``), entries (``"generator[0, 1]"``), or all
+        the parameters of some curves or laws (``"hazards"``, ``"hazards[1]"``). They stay within
+        their domains and the model's constraint. In a whole generator, rates of zero stay zero.
     maturity, rate, frequency, convention, valuation
         As in `price`.
     errors : {"relative", "absolute"}, default "relative"
@@ -131,11 +132,11 @@ def calibrate(
 
 
 def _check_quotes(quotes: Sequence[Quote], relative: bool) -> None:
-    if not np.all(sum(quote.weight for quote in quotes) > 0):
+    if not np.all(sum(quote.weight + quote.exact for quote in quotes) > 0):
         raise InputError("every quote has a weight of 0, so there is nothing to fit")
     for position, quote in enumerate(quotes):
         value, weight = np.broadcast_arrays(quote.value, quote.weight)
-        usable = (value != 0) | (weight == 0) | (not relative)
+        usable = (value != 0) | (weight == 0) | (quote.exact or not relative)
         allowed = 'other than 0 for relative errors; use errors = "absolute"'
         require(f"quotes[{position}].{quote.kind}", value, usable, allowed)
 
@@ -156,6 +157,7 @@ def _best(backend: Backend, results: Sequence[Array]) -> list[Array]:
     """Keep, of the starts on the first axis, the earliest that matched, or else the cheapest."""
     xp = backend.xp
     _, cost, status, *_ = results
+    cost = xp.where(status == float(Status.UNMET), 1e150 * (1.0 + cost), cost)
     choice = xp.argmin(xp.where(status == float(Status.MATCHED), 0.0, cost), axis=0, keepdims=True)
     kept = []
     for result in results:

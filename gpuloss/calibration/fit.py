@@ -20,6 +20,8 @@ _OUTCOMES = {
     Status.FLAT: "did not converge: the prices do not respond to the free parameters here, "
     "as when they are all but zero, so change the start or free others",
     Status.LIMIT: "did not converge within max_iterations; raise it, or try several starts",
+    Status.UNMET: "did not converge: an exact quote could not be matched, so free other "
+    "parameters or try several starts",
 }
 
 
@@ -39,7 +41,7 @@ class Fit:
     residuals : array, shape ``batch + (quote,)``
         Model less market, in each quote's own unit: a spread or an upfront, as a fraction.
     cost : array, shape ``batch``
-        The weighted sum of squared errors that was minimised.
+        The weighted sum of squared errors that was minimised, subject to any exact quotes.
     converged : array of bool, shape ``batch``
         Whether the search ended at a match or a minimum.
     matched : array of bool, shape ``batch``

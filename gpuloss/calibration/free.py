@@ -43,7 +43,8 @@ class FreeParameters:
         What the caller calls `names`, for messages.
     model : Model
     names : str or iterable of str
-        Whole parameters (``"intensities"``) or entries (``"generator[0, 1]"``).
+        Whole parameters (``"intensities"``), entries (``"generator[0, 1]"``), or the start of
+        several paths (``"hazards"``, ``"hazards[1]"``).
 
     Attributes
     ----------
@@ -59,7 +60,10 @@ class FreeParameters:
         self._known = {path: (domain, array) for path, domain, array in named_parameters(model)}
         self._groups: dict[str, _Group] = {}
         for name in listed(argument, names, _NAME):
-            self._add(model, name)
+            start = name.replace(" ", "")
+            inside = [p for p in self._known if re.match(re.escape(start) + r"(\[\d+\])?\.", p)]
+            for path in inside or [name]:
+                self._add(model, path)
         groups = self._groups.values()
         self.names = tuple(entry_name(p, e) for p, g in self._groups.items() for e in g.entries)
         if not 1 <= len(self.names) <= MAX_FREE:
@@ -70,6 +74,8 @@ class FreeParameters:
         self.typical = np.array([domain.typical for domain in domains])
         self.logarithmic = np.array([domain.logarithmic for domain in domains])
         self.freedom = len(domains) - sum(g.domain.redundancy(g.entries, g.shape) for g in groups)
+        self._owners = np.array([path for path, g in self._groups.items() for _ in g.entries])
+        self._limited = [path for path in model._limited if path in self._groups]
 
     def _add(self, model: Model, name: str) -> None:
         path, index = name.replace(" ", ""), None
@@ -78,7 +84,8 @@ class FreeParameters:
         if path not in self._known:
             if path in model._parameters:
                 raise InputError(f"{path} has no value to start from; give the model one")
-            raise unknown_name("continuous parameter", name, self._known)
+            starts = [re.split(r"[.[]", known)[0] for known in self._known]
+            raise unknown_name("continuous parameter", name, dict.fromkeys([*starts, *self._known]))
         domain, array = self._known[path]
         shape = np.shape(array)[np.ndim(array) - domain.axes :]
         adjustable = domain.adjustable(shape)
@@ -122,6 +129,45 @@ class FreeParameters:
     def write(self, backend: Backend, model: Model, values: Array) -> Model:
         """Return a flat model with `values`, of shape (rows, entries), put in."""
         return with_parameters(model, self.parameters(backend, model, values))
+
+    def limits(self, backend: Backend, model: Model) -> tuple[Array, Array]:
+        """Return how far each entry of a flat model may move alone: (rows or 1, entries)."""
+        return self._narrowed(backend, model, self._limited)
+
+    def to_box(self, backend: Backend, model: Model, values: Array) -> Array:
+        """Return stand-ins for `values` that may move anywhere between `low` and `high`.
+
+        Under a joint constraint, one parameter's room is stretched over its whole domain. A search
+        can then follow the constraint's edge as it follows a bound.
+        """
+        if not self._limited:
+            return values
+        low, factor = self._room(backend, model, values)
+        return backend.asarray(self.low) + (values - low) / backend.xp.maximum(factor, 1e-200)
+
+    def from_box(self, backend: Backend, model: Model, stand_ins: Array) -> Array:
+        """Undo `to_box`."""
+        if not self._limited:
+            return stand_ins
+        low, factor = self._room(backend, model, stand_ins)
+        return low + (stand_ins - backend.asarray(self.low)) * factor
+
+    def _room(self, backend: Backend, model: Model, values: Array) -> tuple[Array, Array]:
+        low, high = self._narrowed(backend, self.write(backend, model, values), self._limited[:1])
+        return low, (high - low) / backend.asarray(self.high - self.low)
+
+    def _narrowed(self, backend: Backend, model: Model, paths: list[str]) -> tuple[Array, Array]:
+        xp, low, high = (
+            backend.xp,
+            backend.asarray(self.low[None]),
+            backend.asarray(self.high[None]),
+        )
+        for path in paths:
+            own = backend.asarray(self._owners == path) > 0.0
+            least, most = model._limits(backend, path)
+            high = xp.where(own, xp.minimum(high, most), high)
+            low = xp.where(own, xp.minimum(xp.maximum(low, least), high), low)
+        return low, high
 
     @property
     def shapes(self) -> dict[str, Shape]:

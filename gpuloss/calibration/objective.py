@@ -11,7 +11,7 @@ from gpuloss.calibration.free import Coordinates, FreeParameters
 from gpuloss.calibration.quotes import Quote
 from gpuloss.laws.discount import Discounting
 from gpuloss.models.base import Model
-from gpuloss.numerics.least_squares import Limits, Solution, least_squares
+from gpuloss.numerics.least_squares import Limits, Solution, Status, least_squares
 from gpuloss.pricing.book import Book
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import spread_rows
@@ -25,6 +25,10 @@ _APPROACH_ITERATIONS = 40
 # A rate below _SHIFT times its typical size has collapsed if it moves no quote by this share.
 _RESPONSE = 0.03
 _SHIFT = 0.3
+# An exact quote outweighs all the others by each of these factors in turn, until it is met.
+_PENALTIES = (10.0, 100.0, 1e3, 1e4, 1e5, 1e6)
+# An exact upfront is judged as if it had at least this size.
+_SMALLEST_UPFRONT = 0.01
 
 
 class Problem(NamedTuple):
@@ -56,8 +60,14 @@ class Objective:
         self._is_spread = backend.asarray([quote.kind == "spread" for quote in quotes]) > 0.0
         self._market = xp.stack([spread_rows(backend, q.value, rows) for q in quotes], axis=1)
         weights = xp.stack([spread_rows(backend, q.weight, rows) for q in quotes], axis=1)
+        self._has_exact = any(quote.exact for quote in quotes)
+        self._exact = backend.asarray([quote.exact for quote in quotes]) > 0.0
+        weights = xp.where(self._exact & (weights == 0.0), 1.0, weights)
+        self._target = self._market
         self._counts = xp.astype(weights > 0.0, xp.float64)
         self._size = xp.maximum(xp.abs(self._market), _SMALLEST_QUOTE)
+        least = xp.where(self._exact & ~self._is_spread, _SMALLEST_UPFRONT, self._size)
+        self._size = xp.maximum(self._size, least)
         self._factor = xp.sqrt(weights)
         if problem.relative:
             self._factor = self._factor / xp.where(self._market == 0.0, 1.0, xp.abs(self._market))
@@ -72,20 +82,55 @@ class Objective:
         values = free.read(backend, self._model, self._rows)
         # No factor moves a rate of zero.
         values = xp.where(coordinates.logarithmic & (values == 0.0), coordinates.typical, values)
-        start = coordinates.of(values, self._shift) + offsets
+        start = coordinates.of(free.to_box(backend, self._model, values), self._shift) + offsets
+        plain = self._factor
+        self._penalise(plain, _PENALTIES[0])
         start, spent = self._approach(_reflected(backend, start, *coordinates.bounds(self._shift)))
         found = self._search(start, spent, _MATCH * self._size * self._factor)
         while (revived := self._revive(found)) is not None:
             found = revived
-        fitted = free.parameters(backend, self._model, coordinates.values(found.x, self._shift))
+        if self._has_exact:
+            found = self._enforce(found, plain)
+        values = free.from_box(backend, self._model, coordinates.values(found.x, self._shift))
+        fitted = free.parameters(backend, self._model, values)
+        residuals = self._quoted(np.arange(self._rows), found.x) - self._market
+        errors = xp.where(self._exact, residuals * plain, found.residuals)
         return [
-            self._quoted(np.arange(self._rows), found.x) - self._market,
-            xp.vecdot(found.residuals, found.residuals),
+            residuals,
+            xp.vecdot(errors, errors),
             found.status,
             found.iterations,
             self._rank(found),
             *fitted.values(),
         ]
+
+    def _penalise(self, plain: Array, penalty: float) -> None:
+        """Make a relative error in an exact quote count `penalty` times that in all the others."""
+        xp = self._backend.xp
+        others = xp.linalg.vector_norm(xp.where(self._exact, 0.0, plain * self._size), axis=1)
+        scale = penalty * xp.where(others > 0.0, others, 1.0)[:, None]
+        self._factor = xp.where(self._exact, scale / self._size, plain)
+
+    def _enforce(self, found: Solution, plain: Array) -> Solution:
+        """Meet the exact quotes by the method of multipliers: aim past each by what it misses."""
+        xp = self._backend.xp
+
+        def unmet(found: Solution) -> Array:
+            misses = found.residuals / (self._factor + 1e-300) + (self._target - self._market)
+            return xp.any(self._exact & (xp.abs(misses) > _MATCH * self._size), axis=1)
+
+        for penalty in _PENALTIES[1:]:
+            if not bool(xp.any(concerned := unmet(found))):
+                break
+            pull = found.residuals * self._factor
+            self._penalise(plain, penalty)
+            aim = self._market - pull / xp.where(self._exact, self._factor, 1.0) ** 2
+            self._target = xp.where(self._exact, aim, self._market)
+            negligible = xp.where(concerned[:, None], 0.0 * aim, math.inf)
+            again = self._search(found.x, found.iterations, negligible)
+            found = again._replace(status=xp.where(concerned, again.status, found.status))
+        failed = unmet(found) & (found.status != float(Status.LIMIT))
+        return found._replace(status=xp.where(failed, float(Status.UNMET), found.status))
 
     def _approach(self, start: Array) -> tuple[Array, Array]:
         """Search on the logarithms of the spreads, which finds a match from far away.
@@ -128,7 +173,8 @@ class Objective:
     def _quoted(self, rows: np.ndarray, x: Array) -> Array:
         backend, (book, free, _, _) = self._backend, self._problem
         values = self._coordinates.values(x, *self._at(rows, self._shift))
-        model = free.write(backend, take_rows(backend, self._model, rows), values)
+        model = take_rows(backend, self._model, rows)
+        model = free.write(backend, model, free.from_box(backend, model, values))
         prices = book.value(backend, model, take_rows(backend, self._discounting, rows))
         return backend.xp.where(self._is_spread, prices.spread, prices.upfront)
 
@@ -137,8 +183,8 @@ class Objective:
         return [self._backend.xp.take(array, index, axis=0) for array in arrays]
 
     def _errors(self, rows: np.ndarray, x: Array) -> Array:
-        market, factor = self._at(rows, self._market, self._factor)
-        return (self._quoted(rows, x) - market) * factor
+        target, factor = self._at(rows, self._target, self._factor)
+        return (self._quoted(rows, x) - target) * factor
 
     def _log_errors(self, rows: np.ndarray, x: Array) -> Array:
         """Errors that stay near linear where spreads are orders of magnitude off."""

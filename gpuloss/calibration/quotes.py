@@ -2,7 +2,9 @@
 
 import math
 
-from gpuloss.domains import Real
+import numpy as np
+
+from gpuloss.domains import Instance, Real
 from gpuloss.pricing.instruments import INSTRUMENT, SPREAD, Instrument
 from gpuloss.values import Value, declare
 from gpuloss_backends.backend import Array
@@ -22,12 +24,15 @@ class Quote(Value):
         A fraction of the instrument's notional, paid by the protection buyer; may be negative.
     weight : float or array_like, shape ``batch``, default 1
         Multiplies the quote's squared error. With 0 the quote is reported but not fitted.
+    exact : bool, default False
+        Whether a fit must match this quote, and do its best for the others.
     """
 
     instrument: Instrument = declare(INSTRUMENT, kw_only=False)
     spread: Array = declare(SPREAD, default=None)
     upfront: Array = declare(Real(-5.0, 2.0), default=None)
     weight: Array = declare(Real(0.0, math.inf, open_high=True), default=1.0)
+    exact: bool = declare(Instance((bool, np.bool_), "True or False"), default=False)
 
     def _check(self) -> None:
         if (self.spread is None) == (self.upfront is None):

@@ -55,8 +55,9 @@ def sensitivities(
     """Differentiate prices with respect to a model's parameters, for every parameter set.
 
     Second-order differences, with a step chosen for each row and parameter, give about six
-    digits. They are one-sided at the edge of a domain. At a kink, as where a tranche point is a
-    whole number of defaults and the recovery moves, they give the mean of the two slopes.
+    digits. They are one-sided at the edge of a domain or of a joint constraint. At a kink, as where
+    a tranche point is a whole number of defaults and the recovery moves, they give the mean of the
+    two slopes.
 
     Parameters
     ----------
@@ -90,7 +91,8 @@ def sensitivities(
             both = xp.stack([there.protection_leg, there.annuity], axis=1)
             return xp.reshape(both, (rows, count, 2, -1)) - legs
 
-        slopes = xp.permute_dims(_slopes(backend, free, x, legs, changes), (2, 0, 3, 1))
+        slopes = _slopes(backend, free, free.limits(backend, model), x, legs, changes)
+        slopes = xp.permute_dims(slopes, (2, 0, 3, 1))
         protection, annuity = slopes[0, ...], slopes[1, ...]
         divisor = xp.maximum(here.annuity, 1e-100)[:, :, None]
         spread = (protection - here.spread[:, :, None] * annuity) / divisor
@@ -108,11 +110,16 @@ def sensitivities(
 
 
 def _slopes(
-    backend: Backend, free: FreeParameters, x: Array, legs: Array, changes: Callable[[Array], Array]
+    backend: Backend,
+    free: FreeParameters,
+    limits: tuple[Array, Array],
+    x: Array,
+    legs: Array,
+    changes: Callable[[Array], Array],
 ) -> Array:
     """Differentiate `legs`, given their ``changes(steps)`` of shape (rows, entries, 2, tranche)."""
     xp = backend.xp
-    low, high, typical = (backend.asarray(a) for a in (free.low, free.high, free.typical))
+    (low, high), typical = limits, backend.asarray(free.typical)
     largest = 10 * _CHANGE * xp.maximum(xp.abs(x), typical)
     step = _PILOT * xp.maximum(xp.abs(x), _PILOT * typical)
     # The first trial may be lost in noise, or far too long; the second starts from its lesson.

@@ -36,6 +36,7 @@ class Status(IntEnum):
     MINIMUM = 2
     FLAT = 3
     LIMIT = 4
+    UNMET = 5  # set by a caller whose own constraint does not hold
 
 
 class Solution(NamedTuple):

@@ -1,0 +1,175 @@
+"""Functions of an exposure z ≥ 0, such as the law of Binomial(n, 1 − exp(−z)), on one grid.
+
+The nodes are ``z = SCALE sinh²(y)`` for evenly spaced y. Such a function is even and analytic in y,
+and flat at the far end, so its cosine series converges faster than any power. A law of z becomes a
+vector of weights on the nodes, and adding an independent variable to z becomes a matrix.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuloss.numerics.subordinators import Subordinator
+from gpuloss_backends.backend import Array, Backend, to_numpy
+
+_SCALE = 0.7
+_FINEST = 3e-15
+# A taper over this many nodes falls from 1 to 0, both to rounding, and adds little bandwidth.
+_TAPER_NODES = 80
+_TABLE_BYTES = 48 * 2**20
+_BLOCK_BYTES = 2**20
+# The quadrature's variable t has y = _BEND * step * log(1 + exp(t)), so that its nodes are even in
+# log z near zero, and even in y beyond. Its step resolves these frequencies, in radians.
+_BEND = 12.0
+_BASE_FREQUENCY, _PEAK_FREQUENCY = 58.0, 17.0
+_SHARP = 100.0
+
+
+@functools.lru_cache(maxsize=256)
+def spacing(trials: int, accuracy: float) -> float:
+    """Return the step in y at which the cosine series of binomial laws end below `accuracy`."""
+    from scipy import fft, special
+
+    points, end = 64 * math.isqrt(trials) + 128, math.asinh(math.sqrt(50 / _SCALE))
+    z = _SCALE * np.sinh(np.linspace(0, end, points + 1)) ** 2
+    counts = np.unique(np.round((trials - 1) * np.sin(np.linspace(0, np.pi / 2, 16)) ** 2))[:, None]
+    series = fft.dct(special.betainc(trials - counts, counts + 1, np.exp(-z)), type=1) / points
+    floor = _FINEST * math.sqrt(trials)
+    return end / (2 + int(np.flatnonzero(np.abs(series).max(axis=0) > max(accuracy, floor))[-1]))
+
+
+class Grid(NamedTuple):
+    """`size` nodes, `step` apart in y. A `tapered` grid ends before its functions are flat."""
+
+    step: float
+    size: int
+    tapered: bool
+
+    @classmethod
+    def covering(cls, step: float, flat_from: float, reached: float) -> "Grid":
+        """Return the shortest grid for functions flat beyond one z, and laws that reach another."""
+        flat, taper = (math.asinh(math.sqrt(z / _SCALE)) / step for z in (flat_from, reached))
+        nodes = min(flat, taper + _TAPER_NODES)
+        return cls(step, 4 * math.ceil((nodes + 1) / 4), nodes < flat)
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The values of z."""
+        return _SCALE * np.sinh(self.step * np.arange(self.size)) ** 2
+
+    def taper(self) -> np.ndarray:
+        """Return factors that flatten a function's far end, where the laws have no mass."""
+        from scipy import special
+
+        return special.ndtr((self.size - 1 - np.arange(self.size)) * (16 / _TAPER_NODES) - 8)
+
+    def signs(self) -> np.ndarray:
+        """Return the barycentric weights; over ``size - 1`` they give the last cosine term."""
+        signs = 1.0 - 2.0 * (np.arange(self.size) % 2)
+        signs[[0, -1]] /= 2
+        return signs
+
+    def cardinals(self, backend: Backend, z: Array) -> Array:
+        """Return the weights, of shape ``z.shape + (size,)``, that interpolate at `z`."""
+        xp, quarter = backend.xp, math.pi / 2 / (self.size - 1)
+        position = xp.minimum(xp.asinh(xp.sqrt(z / _SCALE)) / self.step, self.size - 1.0)
+        knots = backend.asarray(np.sin(quarter * np.arange(self.size)) ** 2)
+        gaps = (xp.sin(quarter * position) ** 2)[..., None] - knots
+        gaps += 1e-100  # on a node, its own term then drowns the others
+        terms = backend.asarray(self.signs()) / gaps
+        terms *= 1.0 / xp.sum(terms, axis=-1, keepdims=True)
+        return terms
+
+    def shifts(self, backend: Backend, weights: Array) -> Array:
+        """Turn laws of Δ, (laws, size), into the matrices that take f(z) to E[f(z + Δ)]."""
+        xp, size = backend.xp, self.size
+        if 8 * size**3 <= _TABLE_BYTES:
+            return xp.reshape(weights @ _shift_table(self, backend), (-1, size, size))
+        z, matrices = backend.asarray(self.nodes), backend.empty((weights.shape[0], size, size))
+        block_bytes = _BLOCK_BYTES if backend.form == "compiled" else backend.memory // 8
+        count = max(1, block_bytes // (8 * size * size))
+        for start in range(0, size, count):
+            rows = slice(start, min(start + count, size))
+            block = weights @ self.cardinals(backend, z[rows, None] + z)
+            matrices[:, rows, :] = xp.permute_dims(block, (1, 0, 2))
+        return matrices
+
+
+@functools.lru_cache(maxsize=3)
+def _shift_table(grid: Grid, backend: Backend) -> Array:
+    """Return the interpolation weights at all sums of two nodes: a constant, like a Gauss rule."""
+    z = backend.asarray(grid.nodes)
+    return backend.xp.reshape(grid.cardinals(backend, z[:, None] + z), (grid.size, -1))
+
+
+class Increments(NamedTuple):
+    """Laws of ``z = unit * Λ``; the arrays, and the family's η, have the shape (laws, 1)."""
+
+    family: Subordinator
+    activity: Array
+    unit: Array
+
+    def log_mean(self) -> Array:
+        """Return the logarithm of the mean of z."""
+        return self.family.xp.log(self.unit * self.activity / self.family.eta)
+
+    def killed(self, theta: Array) -> Array:
+        """Return ``E[1 - exp(-θ z)]``."""
+        return -self.family.xp.expm1(-self.activity * self.family.exponent(theta * self.unit))
+
+
+def weights_of(backend: Backend, grid: Grid, laws: Increments, trials: int) -> tuple[Array, Array]:
+    """Return weights (laws, size) whose sum with a function is its mean, and their error (laws,).
+
+    A trapezoid rule covers the range in which the functions vary. What lies outside it, atom and
+    singular density included, goes to the two end nodes, shared so as to match a Laplace transform.
+    """
+    xp, nodes = backend.xp, grid.nodes
+    z, masses = _trapezoid(backend, grid, laws, 1e-17 / trials)
+    slowest = 36.0 / float(nodes[-1])
+    far = laws.killed(backend.asarray(slowest))[:, 0] + xp.vecdot(masses, xp.expm1(-slowest * z))
+    if z.shape[0] == 1:
+        weights = masses @ grid.cardinals(backend, z[0, :])
+    else:
+        parts = [slice(i, min(i + 16, z.shape[1])) for i in range(0, z.shape[1], 16)]
+        weights = sum(masses[:, None, p] @ grid.cardinals(backend, z[:, p]) for p in parts)[:, 0, :]
+    weights[:, -1] += far
+    weights[:, 0] += 1.0 - xp.sum(weights, axis=1)
+    probes = np.geomspace(2 * slowest, max(trials, 2 * slowest), 4)
+    found = weights @ backend.asarray(-np.expm1(-np.outer(nodes, probes)))
+    return weights, xp.max(xp.abs(found - laws.killed(backend.asarray(probes))), axis=1)
+
+
+def _trapezoid(backend: Backend, grid: Grid, laws: Increments, least: float) -> tuple[Array, Array]:
+    """Return nodes (laws or 1, points), and masses (laws, points), from `least` to the grid's end."""
+    xp, bend = backend.xp, _BEND * grid.step
+    family, centre = laws.family, laws.log_mean()
+    bottom, top = math.log(least), math.log(grid.nodes[-1])
+    low, high = (centre + offset for offset in family.span(laws.activity))
+
+    def variable(log_z: Array) -> Array:
+        root = xp.exp(xp.minimum(xp.maximum(log_z, bottom), top) / 2.0) / math.sqrt(_SCALE)
+        softplus = xp.asinh(root) / bend
+        return softplus + xp.log(-xp.expm1(-softplus))
+
+    first, last = variable(low), variable(high)
+    sharpness = family.sharpness(laws.activity)
+    rate = (_BASE_FREQUENCY + _PEAK_FREQUENCY * xp.sqrt(sharpness)) / (2 * math.pi)
+    sizes = [xp.max((last - first) * rate), xp.min(first), xp.max(last), xp.max(rate)]
+    own, start, end, highest = to_numpy(xp.stack(sizes)).tolist()
+    # Laws share their nodes, and so the interpolation, unless some are narrow peaks.
+    shared = (end - start) * highest <= min(8, laws.activity.shape[0]) * own
+    if shared:
+        first, last = backend.full((1, 1), start), backend.full((1, 1), end)
+    steps = 1 + math.ceil((end - start) * highest if shared else own)
+    width = (last - first) / float(steps)
+    t = first + width * backend.arange(0, steps + 1)
+    y = bend * xp.logaddexp(t, xp.zeros_like(t))
+    z = _SCALE * xp.sinh(y) ** 2
+    slope = 2.0 * bend * width / (xp.tanh(y) * (1.0 + xp.exp(-t)))
+    masses = slope * family.density(laws.activity, xp.log(z) - centre)
+    # Rounding moves the nodes of a narrow peak by a share of its width, and so its total mass.
+    whole = (sharpness > _SHARP) & (low > bottom) & (high < top)
+    return z, masses / xp.where(whole, xp.sum(masses, axis=1, keepdims=True), 1.0)

@@ -1,0 +1,208 @@
+"""The law of a sum of binomials whose exposures are one subordinator, read at several clocks.
+
+Given Λ, class j has Binomial(size_j, 1 − exp(−loading_j Λ(clock_j) − drift_j)) events. With the
+classes in the order of their clocks, the law of the count of the later ones is a function of Λ at
+the present clock. Each step back averages it over one increment of Λ, and adds one class.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuloss.numerics.exposure_grid import Grid, Increments, spacing, weights_of
+from gpuloss.numerics.subordinators import Subordinator
+from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.errors import AccuracyError
+
+MAX_NODES = 2000
+
+# The last cosine term is kept this many times below the tolerance.
+_MARGIN = 8
+_IMPOSSIBLE = -1e4
+_LOWEST_LOG = -120.0
+_NOTHING = 1e-45
+_SHIFTED_ADDS = 6
+_CPU_BLOCK_BYTES = 24 * 2**20
+
+
+class Cases(NamedTuple):
+    """Independent problems: (cases, classes) for the first three fields, (cases, 1) for `eta`."""
+
+    activity: Array
+    loadings: Array
+    drifts: Array
+    eta: Array
+
+
+def case_bytes(classes: int, trials: int, levels: int, tolerance: float) -> int:
+    """Return the working memory of one case, on a grid of the usual length."""
+    return _case_bytes(math.ceil(2.7 / spacing(trials, tolerance / _MARGIN)), classes, levels)
+
+
+def _case_bytes(nodes: int, classes: int, levels: int) -> int:
+    matrices = (classes > 1) * (nodes + levels) + (classes > 2) * 5 * levels
+    return 8 * (nodes * (2 * levels + matrices) + classes * (nodes + 2000))
+
+
+def count_law(
+    backend: Backend,
+    kind: Callable[[Backend, Array], Subordinator],
+    sizes: Sequence[int],
+    cases: Cases,
+    levels: int,
+    tolerance: float,
+    survivors: bool = False,
+) -> tuple[Array, Array]:
+    """Return the first probabilities of the count, and their error.
+
+    Parameters
+    ----------
+    backend : Backend
+    kind : callable
+        The family of the subordinator.
+    sizes : sequence of int
+        Of each class.
+    cases : Cases
+    levels : int
+        At most ``sum(sizes) + 1``. The probability of higher counts is left out.
+    tolerance : float
+    survivors : bool
+        Whether to count the trials with no event.
+
+    Returns
+    -------
+    law : array, shape (cases, levels)
+    error : array, shape (cases,)
+    """
+    xp, trials = backend.xp, max(1, sum(sizes))
+    order = xp.argsort(cases.activity, axis=1, stable=True)
+    clocks, loadings, drifts = (xp.take_along_axis(a, order, axis=1) for a in cases[:3])
+    steps = xp.concat([clocks[:, :1], clocks[:, 1:] - clocks[:, :-1]], axis=1)
+    unit = xp.maximum(xp.max(loadings, axis=1, keepdims=True), 1e-50)
+    loadings = loadings / unit
+
+    whole = Increments(kind(backend, cases.eta), xp.maximum(clocks[:, -1:], 1e-100), unit)
+    reached = xp.max(whole.log_mean() + whole.family.span(whole.activity)[1])
+    weakest = xp.min(xp.where(loadings > 0.0, loadings, 1.0))
+    members = xp.take_along_axis(0.0 * clocks + backend.asarray(sizes), order, axis=1)
+    summary = to_numpy(xp.concat([xp.stack([reached, weakest]), xp.max(members, axis=0)]))
+    grid = _grid(trials, tolerance, *summary[:2].tolist())
+    widths = np.minimum(summary[2:] + 1, levels).astype(int).tolist()
+
+    def each_class(array: Array) -> Array:
+        return xp.reshape(xp.broadcast_to(array, steps.shape), (-1, 1))
+
+    family = kind(backend, each_class(cases.eta))
+    laws = Increments(family, each_class(xp.maximum(steps, 1e-100)), each_class(unit))
+    weights, misses = weights_of(backend, grid, laws, trials)
+    weights = xp.reshape(weights, (*steps.shape, grid.size))
+
+    chain = _Chain(backend, grid, sizes, widths, levels, survivors)
+    # The shift matrices of a long grid are dear to set up, so its blocks are as large as they may be.
+    small = backend.form == "compiled" and grid.size < 200
+    budget = min(backend.memory, _CPU_BLOCK_BYTES) if small else backend.memory
+    count, total = max(1, budget // _case_bytes(grid.size, len(sizes), levels)), steps.shape[0]
+    found = [
+        chain.run(*(a[i : min(i + count, total), ...] for a in (order, loadings, drifts, weights)))
+        for i in range(0, total, count)
+    ]
+    law, error = (xp.concat(parts, axis=0) for parts in zip(*found, strict=True))
+    # Interpolation can leave a probability that is all but zero a little below it.
+    kept = xp.where(law > _NOTHING, law, 0.0)
+    error = error + xp.sum(kept - law, axis=1) + 4e-16 * (trials + 8 * len(sizes))
+    # The last average is of a function that is never formed, so `spacing` has to vouch for it.
+    error = error + (len(sizes) > 1) * 2 * tolerance / _MARGIN
+    return kept, error + xp.sum(xp.reshape(misses, steps.shape), axis=1)
+
+
+def _grid(trials: int, tolerance: float, log_reached: float, weakest: float) -> Grid:
+    flat_from = math.log(100 * trials / tolerance) / max(weakest, 1e-200)
+    grid = Grid.covering(spacing(trials, tolerance / _MARGIN), flat_from, math.exp(log_reached))
+    if grid.size > MAX_NODES:
+        raise AccuracyError(
+            f"the loadings differ by a factor of {1 / weakest:.3g}, which needs {grid.size:,} nodes "
+            f"where the limit is {MAX_NODES:,}; set the smallest to 0, or raise eta or the tolerance"
+        )
+    return grid
+
+
+@functools.lru_cache(maxsize=64)
+def _binomial_terms(size: int, width: int) -> np.ndarray:
+    """Return log C(size, k), k and size − k, for k below `width`."""
+    logs, choices = np.full(width, _IMPOSSIBLE), 1
+    for k in range(min(size + 1, width)):
+        logs[k], choices = math.log(choices), choices * (size - k) // (k + 1)
+    counts = np.arange(width)
+    return np.stack([logs, counts, np.maximum(size - counts, 0)])
+
+
+class _Chain(NamedTuple):
+    backend: Backend
+    grid: Grid
+    sizes: Sequence[int]
+    widths: list[int]
+    levels: int
+    survivors: bool
+
+    def run(self, order: Array, loadings: Array, drifts: Array, weights: Array) -> list[Array]:
+        """Return the law and its error, from arrays whose second axis is in the clocks' order."""
+        backend, grid, xp = self.backend, self.grid, self.backend.xp
+        z, last_term = backend.asarray(grid.nodes), backend.asarray(grid.signs() / (grid.size - 1))
+        terms = backend.asarray(
+            np.stack([_binomial_terms(m, max(self.widths)) for m in self.sizes])
+        )
+
+        def binomials(stage: int) -> Array:
+            exposure = xp.minimum(loadings[:, stage, None] * z + drifts[:, stage, None], 200.0)
+            logs = [xp.log(xp.maximum(-xp.expm1(-exposure), 1e-100)), -exposure]
+            logs = [xp.ones_like(exposure), *(logs[::-1] if self.survivors else logs)]
+            own = xp.take(terms[:, :, : self.widths[stage]], order[:, stage], axis=0)
+            laws = xp.exp(xp.maximum(xp.stack(logs, axis=2) @ own, _LOWEST_LOG))
+            return laws * backend.asarray(grid.taper()[:, None]) if grid.tapered else laws
+
+        def unresolved(term: Array) -> Array:
+            return 2.0 * xp.max(xp.abs(xp.cumulative_sum(term, axis=1)), axis=1)
+
+        stages = len(self.sizes)
+        later, error = binomials(stages - 1), 0.0
+        if stages == 1:
+            return [(weights @ later)[:, 0, :], unresolved(last_term @ later)]
+        for stage in range(stages - 2, 0, -1):
+            error = error + unresolved(last_term @ later)
+            later = grid.shifts(backend, weights[:, stage + 1, :]) @ later
+            later = self._convolved(binomials(stage), later)
+        # The first class needs no convolution at each node: one product gives the joint law.
+        first = xp.matrix_transpose(binomials(0)) * weights[:, :1, :]
+        shifts = grid.shifts(backend, weights[:, 1, :])
+        narrow = first.shape[1] < later.shape[2]
+        joint = (first @ shifts) @ later if narrow else first @ (shifts @ later)
+        return [self._totals(joint), error + unresolved(last_term @ later)]
+
+    def _convolved(self, one: Array, other: Array) -> Array:
+        """Return the law of the sum of two counts, along the last axis."""
+        xp = self.backend.xp
+        length = one.shape[2] + other.shape[2] - 1
+        if one.shape[2] <= _SHIFTED_ADDS:
+            total = self.backend.full((*one.shape[:2], length), 0.0)
+            for count in range(one.shape[2]):
+                total[:, :, count : count + other.shape[2]] += one[:, :, count, None] * other
+        else:
+            from scipy.fft import next_fast_len
+
+            size = next_fast_len(length, real=True)
+            total = xp.fft.irfft(xp.fft.rfft(one, n=size) * xp.fft.rfft(other, n=size), n=size)
+        return total[:, :, : min(length, self.levels)]
+
+    def _totals(self, joint: Array) -> Array:
+        """Sum the joint law of two counts, (cases, rows, columns), along its antidiagonals."""
+        xp = self.backend.xp
+        if joint.shape[1] > joint.shape[2]:
+            joint = xp.matrix_transpose(joint)
+        cases, rows, columns = joint.shape
+        # Read with a row length one shorter, each row of a padded matrix moves one place on.
+        padded = xp.concat([joint, self.backend.full((cases, rows, rows), 0.0)], axis=2)
+        sheared = xp.reshape(padded, (cases, -1))[:, : rows * (rows + columns - 1)]
+        return xp.sum(xp.reshape(sheared, (cases, rows, -1)), axis=1)[:, : self.levels]
