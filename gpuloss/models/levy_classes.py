@@ -12,7 +12,7 @@ from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.numerics import frailty_counts
 from gpuloss.numerics.subordinators import SUBORDINATORS, Subordinator
 from gpuloss.values import declare, map_parameters
-from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.backend import Array, Backend, Shape
 
 # A value of beta that was computed from the constraint may pass it by rounding.
 _SLACK = 1e-12
@@ -75,6 +75,12 @@ class FrailtyClasses(Pool):
         """The largest `beta` that `eta` and `loadings` allow, on the host."""
         family = SUBORDINATORS[self.subordinator](Backend(), self.eta)
         return 1.0 / np.maximum(family.exponent(self.loadings.max(axis=-1)), _TINY)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some keywords changed, validated like any new value."""
+        if isinstance(changes.get("names"), numbers.Real) and len(self.names) == 1:
+            changes = {"loadings": (self.loadings[..., 0],)} | changes
+        return super().replace(**changes)
 
     def subpool(self, *classes: int) -> Self:
         """Return the model of some of the classes alone, counted from 0."""
@@ -180,12 +186,19 @@ def _lists_classes(given: Any) -> bool:
     return isinstance(given, list) and any(isinstance(i, Intensity) or callable(i) for i in given)
 
 
+def _ends_in_classes(shape: Shape, classes: int, alone: bool) -> bool:
+    """Return whether an array's last axis runs over the classes. For one class it may be left out."""
+    if classes > 1 or not shape:
+        return bool(shape)
+    return shape[-1] == 1 and (len(shape) == 1 or not alone)
+
+
 def _hazards_by_class(given: Any, classes: int, alone: bool) -> Any:
     if _lists_classes(given):
         return given
     curve = INTENSITY.check("hazards", given)
     shape = curve.batch_shape
-    if not shape or (alone and shape[-1] != 1):
+    if not _ends_in_classes(shape, classes, alone):
         return (curve,) * classes
     if shape[-1] != classes:
         raise refusal("the length of hazards", shape[-1], f"{classes}, one for each class of names")
@@ -209,6 +222,6 @@ def _loadings_by_class(given: Any, classes: int, alone: bool) -> Any:
         except ValueError:
             raise refusal("loadings", given, "arrays whose shapes broadcast") from None
     array = np.asarray(number.check("loadings", given))
-    if not array.ndim:
-        return np.full(classes, array)
-    return array[..., None] if alone and array.shape[-1] != 1 else array
+    if _ends_in_classes(array.shape, classes, alone):
+        return array
+    return np.repeat(array[..., None], classes, axis=-1)
