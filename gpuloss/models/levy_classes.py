@@ -25,7 +25,7 @@ class FrailtyClasses(Pool):
     """Classes of names that one subordinator drives, each on the clock of its own hazard."""
 
     names: tuple[int, ...] = declare(Several(Whole(1, MAX_NAMES), MAX_NAMES))
-    hazards: tuple[Intensity, ...] = declare(Several(INTENSITY, MAX_NAMES))
+    hazards: tuple[Any, ...] = declare(Several(INTENSITY, MAX_NAMES))
     loadings: Array = declare(Real(0.0, 1e3, axes=1, logarithmic=True), default=1.0)
     subordinator: str = declare(Choice(tuple(SUBORDINATORS)), default="inverse-gaussian")
     eta: Array = declare(Real(1e-6, 1e6, logarithmic=True))
@@ -144,9 +144,9 @@ class FrailtyClasses(Pool):
         clocks: Array,
         sizes: Sequence[int],
         levels: int,
-        alive: bool = False,
+        complete: bool = False,
     ) -> tuple[Array, Array]:
-        """Return the first probabilities of the count of defaults, or of names `alive`."""
+        """Return the first probabilities of the count of defaults, or if `complete` its last."""
         xp = backend.xp
         clocks = xp.minimum(clocks, CERTAIN_DEFAULT)
         fields = xp.broadcast_arrays(
@@ -158,7 +158,7 @@ class FrailtyClasses(Pool):
         *arrays, eta = (xp.reshape(field, (-1, len(sizes))) for field in fields)
         cases, kind = frailty_counts.Cases._make([*arrays, eta[:, :1]]), self.subordinator
         law, error = frailty_counts.count_law(
-            backend, SUBORDINATORS[kind], sizes, cases, levels, self.tolerance, alive
+            backend, SUBORDINATORS[kind], sizes, cases, levels, self.tolerance, complete
         )
         shape = fields[0].shape[:2]
         return xp.reshape(law, (*shape, levels)), xp.reshape(error, shape)
@@ -187,7 +187,7 @@ def _lists_classes(given: Any) -> bool:
 
 
 def _ends_in_classes(shape: Shape, classes: int, alone: bool) -> bool:
-    """Return whether an array's last axis runs over the classes. For one class it may be left out."""
+    """Return whether an array's last axis runs over the classes; one class needs no such axis."""
     if classes > 1 or not shape:
         return bool(shape)
     return shape[-1] == 1 and (len(shape) == 1 or not alone)

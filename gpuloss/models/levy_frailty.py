@@ -1,5 +1,6 @@
 """The Lévy-frailty model of Cecchetti and Nappo (2012)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -14,13 +15,14 @@ from gpuloss.models.base import checked_times
 from gpuloss.models.levy_classes import FrailtyClasses
 from gpuloss.models.levy_risk import SystemicRisk
 from gpuloss.values import declare
-from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
+from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.selector import current_backend
 
 _YEARS = Real(0.0, MAX_YEARS)
 _ONE_TIME = replace(_YEARS, batched=False)
 _PATHS = Whole(1, 10**10)
+_MOST_ENTRIES = 10**7
 _SAME_CLOCK = 1e-13
 
 
@@ -117,7 +119,7 @@ class LevyFrailty(FrailtyClasses):
 
         def law(backend: Backend, rows: Self, times: np.ndarray) -> tuple[Array, Array]:
             xp, earlier = backend.xp, rows._clocks(backend, start)
-            if not np.allclose(*map(to_numpy, (earlier, earlier[..., :1])), _SAME_CLOCK, 0.0):
+            if bool(xp.any(xp.abs(earlier - earlier[..., :1]) > _SAME_CLOCK * earlier)):
                 raise InputError(
                     f"the classes' cumulative hazards differ at seen_at = {start[0]:g}, so the "
                     "defaults of one foretell those of another; take one class, with subpool(j)"
@@ -188,7 +190,7 @@ class LevyFrailty(FrailtyClasses):
     def default_correlation(self, times: Any) -> Array:
         """Return the correlation between the default indicators of two different names.
 
-        The shape is ``batch + times + (classes, classes)``. A class of one name has a diagonal of 1.
+        The shape is ``batch + times + (classes, classes)``. A lone name's diagonal is 1.
         """
         dates, square = _positive_times("times", times), (len(self.names),) * 2
         return self._at_points(levy_risk.correlation, dates.shape, [square], dates.ravel())[0]
@@ -275,7 +277,7 @@ class LevyFrailty(FrailtyClasses):
             found = xp.exp(rows._log_survival(backend, clocks(backend, rows), *sums))
             return [xp.reshape(found, (found.shape[0], *shape[:-1]))]
 
-        row_bytes = 128 * int(np.prod(shape))
+        row_bytes = 128 * math.prod(shape)
         return map_batch(current_backend(), task, [self], [shape[:-1]], row_bytes)[0]
 
     def _at_points(
@@ -290,7 +292,9 @@ class LevyFrailty(FrailtyClasses):
             return [backend.xp.reshape(part, (part.shape[0], *shape)) for part, shape in parts]
 
         count = dates[0].size
-        row_bytes = 200 * count * len(self.names) ** 2 + self._count_bytes(backend, count, 1)
+        if (entries := count * max(map(math.prod, shapes))) > _MOST_ENTRIES:
+            raise refusal("times × classes²", entries, f"at most {_MOST_ENTRIES:,}")
+        row_bytes = 200 * entries + self._count_bytes(backend, count, 1)
         return map_batch(backend, task, [self], whole, row_bytes)
 
     def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> Distribution:

@@ -1,6 +1,6 @@
 """Measures of systemic risk and of dependence, from the joint survival function.
 
-They are arranged as sums of positive terms, so small probabilities keep their digits.
+No formula takes a difference of probabilities near 1, which would lose a rare event's digits.
 """
 
 from dataclasses import dataclass
@@ -88,7 +88,7 @@ def measures(
     alone = (
         xp.exp(quiet) * xp.expm1(_own_part(backend, model, seen, then, others)) / xp.expm1(-seen)
     )
-    nobody, error = model._law_at(backend, then, model.names, 1, alive=True)
+    nobody, error = model._law_at(backend, then, model.names, 1, complete=True)
     pool_cascade = xp.maximum(1.0 - alone, 0.0)
     return [stability, dependence, cascade, pool_stability, pool_cascade, nobody[..., 0], error]
 
@@ -157,6 +157,6 @@ def covariance(
 
 
 def correlation(backend: Backend, model: FrailtyClasses, times: np.ndarray) -> Array:
-    """Return the correlation of two names' default indicators; a lone name is paired with itself."""
+    """Return that of two names' default indicators; a lone name is paired with itself."""
     alone = backend.asarray(np.diag(np.equal(model.names, 1))) > 0.0
     return backend.xp.where(alone, 1.0, covariance(backend, model, times, scaled=True))

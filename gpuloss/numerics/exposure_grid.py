@@ -25,6 +25,7 @@ _BLOCK_BYTES = 2**20
 _BEND = 12.0
 _BASE_FREQUENCY, _PEAK_FREQUENCY = 58.0, 17.0
 _SHARP = 100.0
+_POINTS_AT_ONCE = 8
 
 
 @functools.lru_cache(maxsize=256)
@@ -104,6 +105,42 @@ def _shift_table(grid: Grid, backend: Backend) -> Array:
     return backend.xp.reshape(grid.cardinals(backend, z[:, None] + z), (grid.size, -1))
 
 
+class Shifts:
+    """The matrices of `Grid.shifts` for many laws, of shape (cases, stages, size).
+
+    The laws of one subordinator over different lengths span few dimensions. So the dear work is
+    done for a basis of them, and each matrix is then a short sum.
+
+    Attributes
+    ----------
+    error : array, shape (cases,)
+        What the basis leaves out of the laws of each case; it aims at `accuracy` for each.
+    """
+
+    def __init__(self, backend: Backend, grid: Grid, weights: Array, accuracy: float) -> None:
+        xp, laws = (
+            backend.xp,
+            backend.xp.reshape(weights, (math.prod(weights.shape[:2]), grid.size)),
+        )
+        self._backend, self._grid, self._weights = backend, grid, weights
+        self._basis, self.error = None, backend.full(weights.shape[:1], 0.0)
+        if not laws.shape[0]:
+            return
+        _, singular, vectors = xp.linalg.svd(laws, full_matrices=False)
+        vectors = vectors[: max(1, np.count_nonzero(to_numpy(singular) > accuracy)), :]
+        if 8 * vectors.shape[0] * grid.size**2 <= backend.memory:
+            self._basis = xp.reshape(grid.shifts(backend, vectors), (vectors.shape[0], -1))
+            self._weights = weights @ vectors.T
+            self.error = xp.sum(xp.abs(self._weights @ vectors - weights), axis=(1, 2))
+
+    def matrices(self, cases: slice, stage: int) -> Array:
+        """Return the matrices of some cases at one stage."""
+        weights, size = self._weights[cases, stage, :], self._grid.size
+        if self._basis is None:
+            return self._grid.shifts(self._backend, weights)
+        return self._backend.xp.reshape(weights @ self._basis, (-1, size, size))
+
+
 class Increments(NamedTuple):
     """Laws of ``z = unit * Λ``; the arrays, and the family's η, have the shape (laws, 1)."""
 
@@ -133,17 +170,19 @@ def weights_of(backend: Backend, grid: Grid, laws: Increments, trials: int) -> t
     if z.shape[0] == 1:
         weights = masses @ grid.cardinals(backend, z[0, :])
     else:
-        parts = [slice(i, min(i + 16, z.shape[1])) for i in range(0, z.shape[1], 16)]
-        weights = sum(masses[:, None, p] @ grid.cardinals(backend, z[:, p]) for p in parts)[:, 0, :]
+        weights = backend.full((z.shape[0], grid.size), 0.0)
+        for start in range(0, z.shape[1], _POINTS_AT_ONCE):
+            part = slice(start, min(start + _POINTS_AT_ONCE, z.shape[1]))
+            weights += (masses[:, None, part] @ grid.cardinals(backend, z[:, part]))[:, 0, :]
     weights[:, -1] += far
     weights[:, 0] += 1.0 - xp.sum(weights, axis=1)
-    probes = np.geomspace(2 * slowest, max(trials, 2 * slowest), 4)
+    probes = 2 * slowest * max(1, trials / slowest / 2) ** (np.arange(4) / 3)
     found = weights @ backend.asarray(-np.expm1(-np.outer(nodes, probes)))
     return weights, xp.max(xp.abs(found - laws.killed(backend.asarray(probes))), axis=1)
 
 
 def _trapezoid(backend: Backend, grid: Grid, laws: Increments, least: float) -> tuple[Array, Array]:
-    """Return nodes (laws or 1, points), and masses (laws, points), from `least` to the grid's end."""
+    """Return nodes (laws or 1, points) from `least` to the grid's end, and their masses."""
     xp, bend = backend.xp, _BEND * grid.step
     family, centre = laws.family, laws.log_mean()
     bottom, top = math.log(least), math.log(grid.nodes[-1])

@@ -12,20 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuloss.numerics.exposure_grid import Grid, Increments, spacing, weights_of
+from gpuloss.numerics.binomial_table import BinomialTable
+from gpuloss.numerics.exposure_grid import Grid, Increments, Shifts, spacing, weights_of
 from gpuloss.numerics.subordinators import Subordinator
 from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.chunking import map_chunks
 from gpuloss_backends.errors import AccuracyError
 
 MAX_NODES = 2000
 
-# The last cosine term is kept this many times below the tolerance.
-_MARGIN = 8
-_IMPOSSIBLE = -1e4
-_LOWEST_LOG = -120.0
 _NOTHING = 1e-45
 _SHIFTED_ADDS = 6
-_CPU_BLOCK_BYTES = 24 * 2**20
 
 
 class Cases(NamedTuple):
@@ -39,7 +36,14 @@ class Cases(NamedTuple):
 
 def case_bytes(classes: int, trials: int, levels: int, tolerance: float) -> int:
     """Return the working memory of one case, on a grid of the usual length."""
-    return _case_bytes(math.ceil(2.7 / spacing(trials, tolerance / _MARGIN)), classes, levels)
+    return _case_bytes(
+        math.ceil(2.7 / spacing(trials, _accuracy(tolerance, classes))), classes, levels
+    )
+
+
+def _accuracy(tolerance: float, classes: int) -> float:
+    """Return the share of the tolerance that the average over each increment may use."""
+    return tolerance / (2 * classes + 1)
 
 
 def _case_bytes(nodes: int, classes: int, levels: int) -> int:
@@ -54,7 +58,7 @@ def count_law(
     cases: Cases,
     levels: int,
     tolerance: float,
-    survivors: bool = False,
+    complete: bool = False,
 ) -> tuple[Array, Array]:
     """Return the first probabilities of the count, and their error.
 
@@ -69,8 +73,8 @@ def count_law(
     levels : int
         At most ``sum(sizes) + 1``. The probability of higher counts is left out.
     tolerance : float
-    survivors : bool
-        Whether to count the trials with no event.
+    complete : bool
+        Whether to return only the probability that every trial has its event; `levels` is 1.
 
     Returns
     -------
@@ -89,7 +93,8 @@ def count_law(
     weakest = xp.min(xp.where(loadings > 0.0, loadings, 1.0))
     members = xp.take_along_axis(0.0 * clocks + backend.asarray(sizes), order, axis=1)
     summary = to_numpy(xp.concat([xp.stack([reached, weakest]), xp.max(members, axis=0)]))
-    grid = _grid(trials, tolerance, *summary[:2].tolist())
+    accuracy = _accuracy(tolerance, len(sizes))
+    grid = _grid(trials, accuracy, *summary[:2].tolist())
     widths = np.minimum(summary[2:] + 1, levels).astype(int).tolist()
 
     def each_class(array: Array) -> Array:
@@ -100,85 +105,81 @@ def count_law(
     weights, misses = weights_of(backend, grid, laws, trials)
     weights = xp.reshape(weights, (*steps.shape, grid.size))
 
-    chain = _Chain(backend, grid, sizes, widths, levels, survivors)
-    # The shift matrices of a long grid are dear to set up, so its blocks are as large as they may be.
-    small = backend.form == "compiled" and grid.size < 200
-    budget = min(backend.memory, _CPU_BLOCK_BYTES) if small else backend.memory
-    count, total = max(1, budget // _case_bytes(grid.size, len(sizes), levels)), steps.shape[0]
-    found = [
-        chain.run(*(a[i : min(i + count, total), ...] for a in (order, loadings, drifts, weights)))
-        for i in range(0, total, count)
-    ]
-    law, error = (xp.concat(parts, axis=0) for parts in zip(*found, strict=True))
+    shifts = Shifts(backend, grid, weights[:, 1:, :], accuracy / 100)
+    chain = _Chain(
+        backend, grid, BinomialTable(backend, sizes, max(widths)), widths, levels, complete
+    )
+
+    def task(_: Backend, chunk: slice) -> list[Array]:
+        own = (array[chunk, ...] for array in (order, loadings, drifts, weights[:, :1, :]))
+        return chain.run(functools.partial(shifts.matrices, chunk), *own)
+
+    size = _case_bytes(grid.size, len(sizes), levels)
+    law, error = map_chunks(backend, task, steps.shape[0], [(levels,), ()], size)
     # Interpolation can leave a probability that is all but zero a little below it.
     kept = xp.where(law > _NOTHING, law, 0.0)
     error = error + xp.sum(kept - law, axis=1) + 4e-16 * (trials + 8 * len(sizes))
     # The last average is of a function that is never formed, so `spacing` has to vouch for it.
-    error = error + (len(sizes) > 1) * 2 * tolerance / _MARGIN
+    error = error + (len(sizes) > 1) * 2 * accuracy + shifts.error
     return kept, error + xp.sum(xp.reshape(misses, steps.shape), axis=1)
 
 
-def _grid(trials: int, tolerance: float, log_reached: float, weakest: float) -> Grid:
-    flat_from = math.log(100 * trials / tolerance) / max(weakest, 1e-200)
-    grid = Grid.covering(spacing(trials, tolerance / _MARGIN), flat_from, math.exp(log_reached))
+def _grid(trials: int, accuracy: float, log_reached: float, weakest: float) -> Grid:
+    flat_from = math.log(10 * trials / accuracy) / max(weakest, 1e-200)
+    grid = Grid.covering(spacing(trials, accuracy), flat_from, math.exp(log_reached))
     if grid.size > MAX_NODES:
         raise AccuracyError(
-            f"the loadings differ by a factor of {1 / weakest:.3g}, which needs {grid.size:,} nodes "
-            f"where the limit is {MAX_NODES:,}; set the smallest to 0, or raise eta or the tolerance"
+            f"the loadings differ by a factor of {1 / weakest:.3g}, which needs {grid.size:,} "
+            f"nodes where the limit is {MAX_NODES:,}; set the smallest loading to 0, or raise eta "
+            "or the tolerance"
         )
     return grid
-
-
-@functools.lru_cache(maxsize=64)
-def _binomial_terms(size: int, width: int) -> np.ndarray:
-    """Return log C(size, k), k and size − k, for k below `width`."""
-    logs, choices = np.full(width, _IMPOSSIBLE), 1
-    for k in range(min(size + 1, width)):
-        logs[k], choices = math.log(choices), choices * (size - k) // (k + 1)
-    counts = np.arange(width)
-    return np.stack([logs, counts, np.maximum(size - counts, 0)])
 
 
 class _Chain(NamedTuple):
     backend: Backend
     grid: Grid
-    sizes: Sequence[int]
+    table: BinomialTable
     widths: list[int]
     levels: int
-    survivors: bool
+    complete: bool
 
-    def run(self, order: Array, loadings: Array, drifts: Array, weights: Array) -> list[Array]:
+    def run(
+        self,
+        shifts: Callable[[int], Array],
+        order: Array,
+        loadings: Array,
+        drifts: Array,
+        weights: Array,
+    ) -> list[Array]:
         """Return the law and its error, from arrays whose second axis is in the clocks' order."""
         backend, grid, xp = self.backend, self.grid, self.backend.xp
         z, last_term = backend.asarray(grid.nodes), backend.asarray(grid.signs() / (grid.size - 1))
-        terms = backend.asarray(
-            np.stack([_binomial_terms(m, max(self.widths)) for m in self.sizes])
-        )
 
         def binomials(stage: int) -> Array:
-            exposure = xp.minimum(loadings[:, stage, None] * z + drifts[:, stage, None], 200.0)
-            logs = [xp.log(xp.maximum(-xp.expm1(-exposure), 1e-100)), -exposure]
-            logs = [xp.ones_like(exposure), *(logs[::-1] if self.survivors else logs)]
-            own = xp.take(terms[:, :, : self.widths[stage]], order[:, stage], axis=0)
-            laws = xp.exp(xp.maximum(xp.stack(logs, axis=2) @ own, _LOWEST_LOG))
+            own = order[:, stage], loadings[:, stage, None] * z + drifts[:, stage, None]
+            laws = (
+                self.table.full(*own)
+                if self.complete
+                else self.table.laws(*own, self.widths[stage])
+            )
             return laws * backend.asarray(grid.taper()[:, None]) if grid.tapered else laws
 
         def unresolved(term: Array) -> Array:
             return 2.0 * xp.max(xp.abs(xp.cumulative_sum(term, axis=1)), axis=1)
 
-        stages = len(self.sizes)
+        stages = len(self.widths)
         later, error = binomials(stages - 1), 0.0
         if stages == 1:
             return [(weights @ later)[:, 0, :], unresolved(last_term @ later)]
         for stage in range(stages - 2, 0, -1):
             error = error + unresolved(last_term @ later)
-            later = grid.shifts(backend, weights[:, stage + 1, :]) @ later
+            later = shifts(stage) @ later
             later = self._convolved(binomials(stage), later)
         # The first class needs no convolution at each node: one product gives the joint law.
-        first = xp.matrix_transpose(binomials(0)) * weights[:, :1, :]
-        shifts = grid.shifts(backend, weights[:, 1, :])
+        first = xp.matrix_transpose(binomials(0)) * weights
         narrow = first.shape[1] < later.shape[2]
-        joint = (first @ shifts) @ later if narrow else first @ (shifts @ later)
+        joint = (first @ shifts(0)) @ later if narrow else first @ (shifts(0) @ later)
         return [self._totals(joint), error + unresolved(last_term @ later)]
 
     def _convolved(self, one: Array, other: Array) -> Array:

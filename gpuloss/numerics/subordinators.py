@@ -64,7 +64,7 @@ class Subordinator(ABC):
         return self.xp.exp(-self.xp.minimum(exponent, 200.0))
 
 
-class InverseGaussian(Subordinator):
+class _InverseGaussian(Subordinator):
     """ψ(θ) = sqrt(2θ + η²) − η."""
 
     def exponent(self, theta: Array) -> Array:
@@ -99,10 +99,10 @@ class InverseGaussian(Subordinator):
         return special.ndtr(self.backend, -above) - reflected * self.xp.exp(-above * above / 2.0)
 
     def tilted(self, activity: Array, theta: Array) -> tuple[Subordinator, Array]:
-        return InverseGaussian(self.backend, self.eta + self.exponent(theta)), activity
+        return _InverseGaussian(self.backend, self.eta + self.exponent(theta)), activity
 
 
-class Gamma(Subordinator):
+class _Gamma(Subordinator):
     """ψ(θ) = log(1 + θ / η)."""
 
     def exponent(self, theta: Array) -> Array:
@@ -139,10 +139,10 @@ class Gamma(Subordinator):
         return special.gammaincc(self.backend, activity, self.eta * x)
 
     def tilted(self, activity: Array, theta: Array) -> tuple[Subordinator, Array]:
-        return Gamma(self.backend, self.eta + theta), activity
+        return _Gamma(self.backend, self.eta + theta), activity
 
 
-class CompoundPoisson(Subordinator):
+class _CompoundPoisson(Subordinator):
     """ψ(θ) = θ / (θ + η): exponential jumps of mean 1 / η."""
 
     def exponent(self, theta: Array) -> Array:
@@ -186,11 +186,11 @@ class CompoundPoisson(Subordinator):
 
     def tilted(self, activity: Array, theta: Array) -> tuple[Subordinator, Array]:
         eta = self.eta + theta
-        return CompoundPoisson(self.backend, eta), activity * self.eta / eta
+        return _CompoundPoisson(self.backend, eta), activity * self.eta / eta
 
 
 SUBORDINATORS: dict[str, Callable[[Backend, Array], Subordinator]] = {
-    "inverse-gaussian": InverseGaussian,
-    "gamma": Gamma,
-    "compound-poisson": CompoundPoisson,
+    "inverse-gaussian": _InverseGaussian,
+    "gamma": _Gamma,
+    "compound-poisson": _CompoundPoisson,
 }
