@@ -25,6 +25,8 @@ _APPROACH_ITERATIONS = 40
 # A rate below _SHIFT times its typical size has collapsed if it moves no quote by this share.
 _RESPONSE = 0.03
 _SHIFT = 0.3
+# A long search pauses this often, to look for collapsed rates.
+_LEG_ITERATIONS = 40.0
 # An exact quote outweighs all the others by each of these factors in turn, until it is met.
 _PENALTIES = (10.0, 100.0, 1e3, 1e4, 1e5, 1e6)
 # An exact upfront is judged as if it had at least this size.
@@ -86,9 +88,9 @@ class Objective:
         plain = self._factor
         self._penalise(plain, _PENALTIES[0])
         start, spent = self._approach(_reflected(backend, start, *coordinates.bounds(self._shift)))
-        found = self._search(start, spent, _MATCH * self._size * self._factor)
-        while (revived := self._revive(found)) is not None:
-            found = revived
+        # A quarter of the iterations is kept for meeting exact quotes.
+        budget = self._problem.max_iterations * (4 - self._has_exact) // 4
+        found = self._settle(start, spent, _MATCH * self._size * self._factor, budget)
         if self._has_exact:
             found = self._enforce(found, plain)
         values = free.from_box(backend, self._model, coordinates.values(found.x, self._shift))
@@ -127,7 +129,9 @@ class Objective:
             aim = self._market - pull / xp.where(self._exact, self._factor, 1.0) ** 2
             self._target = xp.where(self._exact, aim, self._market)
             negligible = xp.where(concerned[:, None], 0.0 * aim, math.inf)
-            again = self._search(found.x, found.iterations, negligible)
+            again = self._settle(
+                found.x, found.iterations, negligible, self._problem.max_iterations
+            )
             found = again._replace(status=xp.where(concerned, again.status, found.status))
         failed = unmet(found) & (found.status != float(Status.LIMIT))
         return found._replace(status=xp.where(failed, float(Status.UNMET), found.status))
@@ -145,30 +149,36 @@ class Objective:
         harmed = xp.vecdot(before, before) < xp.vecdot(after, after)
         return xp.where(harmed[:, None], start, found.x), found.iterations
 
-    def _search(self, start: Array, spent: Array, negligible: Array) -> Solution:
-        allowed = float(self._problem.max_iterations) - spent
+    def _search(self, start: Array, spent: Array, negligible: Array, budget: int) -> Solution:
+        allowed = self._backend.xp.minimum(float(budget) - spent, _LEG_ITERATIONS)
         limits = Limits(*self._coordinates.bounds(self._shift), negligible, allowed)
-        found = least_squares(self._backend, self._errors, start, limits)
+        stiff = self._exact if self._has_exact else None
+        found = least_squares(self._backend, self._errors, start, limits, stiff)
         return found._replace(iterations=spent + found.iterations)
 
-    def _revive(self, found: Solution) -> Solution | None:
-        """Search on with a linear scale for rates that became too small for a factor to matter.
+    def _settle(self, start: Array, spent: Array, negligible: Array, budget: int) -> Solution:
+        """Search to the end, going on with a linear scale for rates that have collapsed.
 
-        Without this, such a rate would pass for a minimum even if raising it lowered the cost.
+        Without this, such a rate would pass for a minimum even if raising it lowered the cost, or
+        creep towards zero for ever.
         """
         xp, coordinates = self._backend.xp, self._coordinates
+        found = self._search(start, spent, negligible, budget)
         sizes = (self._size * self._factor + 1e-300)[:, :, None]
-        responds = xp.any(xp.abs(found.jacobian) > _RESPONSE * sizes, axis=1)
-        small = coordinates.logarithmic & (found.x < math.log(_SHIFT)) & (self._shift == 0.0)
-        collapsed = small & ~responds
-        if not bool(xp.any(collapsed)):
-            return None
-        values = coordinates.values(found.x, self._shift)
-        self._shift = xp.where(collapsed, _SHIFT, self._shift)
-        concerned = xp.any(collapsed, axis=1, keepdims=True)
-        negligible = xp.where(concerned, _MATCH * self._size * self._factor, math.inf)
-        again = self._search(coordinates.of(values, self._shift), found.iterations, negligible)
-        return again._replace(status=xp.where(concerned[:, 0], again.status, found.status))
+        while True:
+            responds = xp.any(xp.abs(found.jacobian) > _RESPONSE * sizes, axis=1)
+            small = coordinates.logarithmic & (found.x < math.log(_SHIFT)) & (self._shift == 0.0)
+            collapsed = small & ~responds & (negligible[:, :1] < math.inf)
+            paused = (found.status == float(Status.LIMIT)) & (found.iterations < float(budget))
+            concerned = xp.any(collapsed, axis=1) | paused
+            if not bool(xp.any(concerned)):
+                return found
+            values = coordinates.values(found.x, self._shift)
+            self._shift = xp.where(collapsed, _SHIFT, self._shift)
+            start = xp.where(collapsed, coordinates.of(values, self._shift), found.x)
+            wanted = xp.where(concerned[:, None], negligible, math.inf)
+            again = self._search(start, found.iterations, wanted, budget)
+            found = again._replace(status=xp.where(concerned, again.status, found.status))
 
     def _quoted(self, rows: np.ndarray, x: Array) -> Array:
         backend, (book, free, _, _) = self._backend, self._problem

@@ -79,7 +79,9 @@ class Limits(NamedTuple):
 _Rows = TypeVar("_Rows", Solution, Limits)
 
 
-def least_squares(backend: Backend, function: Residuals, start: Array, limits: Limits) -> Solution:
+def least_squares(
+    backend: Backend, function: Residuals, start: Array, limits: Limits, stiff: Array = None
+) -> Solution:
     """Minimise the sum of squared residuals of each row.
 
     Parameters
@@ -90,6 +92,9 @@ def least_squares(backend: Backend, function: Residuals, start: Array, limits: L
     start : array, shape (rows, n)
         In coordinates in which a step of 1 is large but not absurd.
     limits : Limits
+    stiff : array of bool, shape (m,), optional
+        Residuals that far outweigh the rest, and so make a narrow, curved valley. Each step is
+        corrected for their curvature, at the cost of one more point.
 
     Returns
     -------
@@ -101,6 +106,13 @@ def least_squares(backend: Backend, function: Residuals, start: Array, limits: L
     def linearise(x: Array) -> tuple[Array, Array]:
         return _linearise(backend, function, rows, x, limits.high)
 
+    def corrected(trial: Array, expected: Array, columns: Array, reach: Array) -> Array:
+        misses = function(rows, trial) - expected
+        misses = xp.where(stiff & (xp.abs(misses) < 1e60), misses, 0.0)
+        back = _trust_step(backend, xp.where(stiff[:, None], columns, 0.0), misses, reach + _TINY)
+        return xp.minimum(xp.maximum(trial + back, limits.low), limits.high)
+
+    correct = None if stiff is None else corrected
     x = xp.minimum(xp.maximum(start, limits.low), limits.high)
     zeros = backend.full((rows.size,), 0.0)
     state = Solution(x, *linearise(x), zeros + 1.0, zeros, zeros)
@@ -114,7 +126,7 @@ def least_squares(backend: Backend, function: Residuals, start: Array, limits: L
                 break
             rows = rows[running]
             state, limits = _select(backend, state, running), _select(backend, limits, running)
-        state = _iterate(backend, linearise, state, limits.low, limits.high)
+        state = _iterate(backend, linearise, correct, state, limits.low, limits.high)
     fields = range(len(Solution._fields))
     return Solution(*(merge_rows(backend, [(r, part[i]) for r, part in finished]) for i in fields))
 
@@ -153,6 +165,7 @@ def _verdict(backend: Backend, state: Solution, limits: Limits) -> Array:
 def _iterate(
     backend: Backend,
     linearise: Callable[[Array], tuple[Array, Array]],
+    correct: Callable[[Array, Array, Array, Array], Array] | None,
     state: Solution,
     low: Array,
     high: Array,
@@ -174,16 +187,19 @@ def _iterate(
     trial = xp.minimum(xp.maximum(x + step, low), high)
     change = (jacobian @ (trial - x)[:, :, None])[:, :, 0]
     predicted = -xp.vecdot(change, 2.0 * residuals + change)
+    length = xp.linalg.vector_norm(step, axis=1)
+    # A step that a bound cut short says nothing about what is left to gain.
+    whole = xp.all(trial == x + step, axis=1)
+    if correct is not None:
+        columns = xp.where(((trial <= low) | (trial >= high))[:, None, :], 0.0, jacobian)
+        trial = correct(trial, residuals + change, columns, length)
     new_residuals, new_jacobian = linearise(trial)
     cost = xp.vecdot(residuals, residuals)
     gained = cost - xp.vecdot(new_residuals, new_residuals)
 
-    length = xp.linalg.vector_norm(step, axis=1)
     poor = (gained <= 0.25 * predicted) | (predicted <= 0.0)
     radius = xp.where(gained > 0.75 * predicted, xp.maximum(radius, 2.0 * length), radius)
     radius = xp.where(poor, 0.3 * length, xp.minimum(radius, _LARGEST_RADIUS))
-    # A step that a bound cut short says nothing about what is left to gain.
-    whole = xp.all(trial == x + step, axis=1)
     spent = whole & (xp.maximum(predicted, xp.abs(gained)) <= _NO_PROGRESS * cost)
     better = gained > 0.0
     return Solution(
