@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 
 import gpuloss as gl
@@ -109,6 +109,11 @@ def test_any_numbers_in_the_domains_give_a_law(kind, data):
         for path, domain, _ in named_parameters(model)
         if not domain.axes
     }
-    law = with_parameters(model, scalars, build).loss(data.draw(strategies.times))
+    try:
+        model = with_parameters(model, scalars, build)
+    except gl.InputError:
+        assert kind._limited  # only a joint constraint may refuse numbers in their domains
+        reject()
+    law = model.loss(data.draw(strategies.times))
     assert law.probabilities.min() >= 0
     assert abs(law.probabilities.sum() - 1) <= law.error <= 1e-10

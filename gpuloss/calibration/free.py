@@ -22,6 +22,11 @@ _ENTRY = re.compile(r"(.*)\[(\d+(?:,\d+)*)\]")
 _SMALLEST = 1e-30
 
 
+def paths_inside(name: str, paths: Iterable[str]) -> list[str]:
+    """Return those of `paths` that belong to the law, or the list of laws, called `name`."""
+    return [p for p in paths if re.match(re.escape(name.replace(" ", "")) + r"(\[\d+\])?\.", p)]
+
+
 class _Group(NamedTuple):
     """The free entries of one parameter, whose value has `shape`."""
 
@@ -60,9 +65,7 @@ class FreeParameters:
         self._known = {path: (domain, array) for path, domain, array in named_parameters(model)}
         self._groups: dict[str, _Group] = {}
         for name in listed(argument, names, _NAME):
-            start = name.replace(" ", "")
-            inside = [p for p in self._known if re.match(re.escape(start) + r"(\[\d+\])?\.", p)]
-            for path in inside or [name]:
+            for path in paths_inside(name, self._known) or [name]:
                 self._add(model, path)
         groups = self._groups.values()
         self.names = tuple(entry_name(p, e) for p, g in self._groups.items() for e in g.entries)
@@ -75,7 +78,8 @@ class FreeParameters:
         self.logarithmic = np.array([domain.logarithmic for domain in domains])
         self.freedom = len(domains) - sum(g.domain.redundancy(g.entries, g.shape) for g in groups)
         self._owners = np.array([path for path, g in self._groups.items() for _ in g.entries])
-        self._limited = [path for path in model._limited if path in self._groups]
+        limited = model._limited if isinstance(model, Model) else ()
+        self._limited = [path for path in limited if path in self._groups]
 
     def _add(self, model: Model, name: str) -> None:
         path, index = name.replace(" ", ""), None

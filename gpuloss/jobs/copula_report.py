@@ -18,6 +18,7 @@ from gpuloss.jobs import plots
 from gpuloss.jobs.report import Report, Table, basis_points, percent
 from gpuloss.models.base import Model
 from gpuloss.pricing.instruments import Instrument, Tranche
+from gpuloss.pricing.instruments import labels as instrument_labels
 from gpuloss.pricing.prices import price
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import InputError, collect_warnings, warn
@@ -33,10 +34,9 @@ def correlation_report(
     instruments: Sequence[Instrument],
     quotes: Sequence[Quote | None],
     terms: Mapping[str, Any],
-    names: Sequence[str] | None = None,
 ) -> Report:
-    """Report the compound and base correlation of each quote; `names` are not needed."""
-    pool, labels = COPULA.check("model", model), _labels(instruments, terms)
+    """Report the compound and base correlation of each quote."""
+    pool, labels = COPULA.check("model", model), instrument_labels(instruments, True)
     market = {i: quote for i, quote in enumerate(quotes) if quote is not None}
     if not market:
         raise InputError("there are no quotes to imply a correlation from: add a spread or upfront")
@@ -116,13 +116,6 @@ def _maturity(instrument: Instrument, terms: Mapping[str, Any]) -> float | str:
     return maturity if isinstance(maturity, int | float) else str(maturity)
 
 
-def _labels(instruments: Sequence[Instrument], terms: Mapping[str, Any]) -> list[str]:
-    maturities = [_maturity(instrument, terms) for instrument in instruments]
-    endings = [f" {m}" if isinstance(m, str) else f" {m:g}Y" for m in maturities]
-    several = len(set(endings)) > 1
-    return [i._label(True) + end * several for i, end in zip(instruments, endings, strict=True)]
-
-
 def _correlation_cells(row: Mapping[str, Any]) -> list[str]:
     def shown(found: Mapping[str, Any] | None) -> str:
         if found is None:
@@ -166,7 +159,7 @@ def name_risk_report(
     An instrument with no running premium and no quoted upfront is taken as struck at its quoted
     spread, or else at the model's.
     """
-    pool, labels = COPULA.check("model", model), _labels(instruments, terms)
+    pool, labels = COPULA.check("model", model), instrument_labels(instruments, True)
     if not instruments:
         raise InputError("there is nothing at risk: add [[tranches]] or [[index]]")
     names = list(names or (f"name {i + 1}" for i in range(pool.size)))
@@ -191,12 +184,13 @@ def name_risk_report(
         (field.replace("_", " "), unit, scale * found[field], meaning)
         for (field, meaning), (unit, scale) in zip(measures.items(), units, strict=True)
     ]
+    digits = [5 if not in_money else 8 if p.notional is None else 2 for p in positions]
     tables = [
         Table(
             f"{title.capitalize()}: {meaning} ({unit})",
             ["name", *labels],
             [
-                [name, *(f"{x:z,.{2 if in_money else 5}f}" for x in column)]
+                [name, *(f"{x:z,.{d}f}" for x, d in zip(column, digits, strict=True))]
                 for name, column in zip(names, values.T, strict=True)
             ],
         )

@@ -36,6 +36,8 @@ def read_model(
         if "file" in tables.model:
             saved = load_model(inputs.path(_FILE.check("file", tables.model["file"])))
             keywords = to_keywords(saved) | keywords
+        if tables.base_correlation is not None and "loadings" not in keywords:
+            keywords.setdefault("correlation", 0.0)  # the curve takes its place
         if names is not None:
             from gpuloss.jobs.portfolio import with_names
 

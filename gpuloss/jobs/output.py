@@ -71,25 +71,27 @@ def run(work: Callable[[], Report], output: Output, show_progress: bool = True) 
         with _progress_bar() if show_progress and sys.stderr.isatty() else nullcontext():
             report = work()
         notes = list(dict.fromkeys(str(warning.message) for warning in caught))
-        if output.save is not None and report.succeeded and report.model is not None:
-            save_model(report.model, output.save)
-        print(report.json(warnings=notes) if output.as_json else report.text(), flush=True)
-        for note in notes:
-            print(f"warning: {note}", file=sys.stderr)
-        if output.csv is not None:
-            _write_rows(report, output.csv)
-        if output.plot is not None and report.draw is not None:
-            plots.save_plot(report.draw, output.plot)
+        try:
+            print(report.json(warnings=notes) if output.as_json else report.text(), flush=True)
+            for note in notes:
+                print(f"warning: {note}", file=sys.stderr)
+        finally:  # also when a pipe, such as to `head`, has closed
+            _write_files(report, output)
     if not report.succeeded:
         sys.exit(1)
 
 
-def _write_rows(report: Report, path: Path) -> None:
-    from gpuloss.jobs.tables import write_csv
+def _write_files(report: Report, output: Output) -> None:
+    if output.save is not None and report.succeeded:
+        save_model(report.model, output.save)
+    if output.csv is not None:
+        from gpuloss.jobs.tables import write_csv
 
-    rows = report.rows()
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    write_csv(path, columns, ([row.get(key) for key in columns] for row in rows))
+        rows = report.rows()
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        write_csv(output.csv, columns, ([row.get(key) for key in columns] for row in rows))
+    if output.plot is not None and report.draw is not None:
+        plots.save_plot(report.draw, output.plot)
 
 
 @contextmanager

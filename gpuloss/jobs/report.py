@@ -101,5 +101,5 @@ def basis_points(fraction: float) -> str:
 
 
 def number(value: float) -> str:
-    """Format any number to seven digits."""
-    return f"{value:z.7g}"
+    """Format any number to seven digits, and a large amount in whole units."""
+    return f"{value:,.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:z.7g}"

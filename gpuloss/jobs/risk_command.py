@@ -2,16 +2,21 @@
 
 import functools
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpuloss.calibration.quotes import Quote
 from gpuloss.calibration.sensitivities import sensitivities
 from gpuloss.jobs import plots
+from gpuloss.jobs.copula_report import correlation_report, name_risk_report
 from gpuloss.jobs.job import Job
 from gpuloss.jobs.report import Report, Table, number
+from gpuloss.jobs.risk_report import risk_report
 from gpuloss.jobs.tranche_reports import calibration_report
 from gpuloss.models.base import Model
+from gpuloss.models.gaussian_copula import GaussianCopula
+from gpuloss.models.levy_frailty import LevyFrailty
 from gpuloss.pricing.instruments import labels
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import InputError
@@ -27,22 +32,44 @@ def risk_of_job(job: Job) -> Report:
     fitted = calibration_report(job)
     risk = _measures(job, fitted.model)
     return replace(
-        risk,
-        data=risk.data | {"calibration": fitted.data, "converged": fitted.succeeded},
+        _joined(risk, replace(fitted, data={"calibration": fitted.data})),
         sections=[*fitted.sections, *risk.sections],
-        succeeded=fitted.succeeded,
-        records=risk.rows(),
-        headline=risk.headline | fitted.headline,
     )
 
 
-def _measures(job: Job, model: Any) -> Report:
+def _joined(main: Report, other: Report) -> Report:
+    """Return both reports as one, with the plot and the CSV rows of the `main` one."""
+    return replace(
+        main,
+        data=main.data | other.data,
+        sections=[*main.sections, *other.sections],
+        succeeded=main.succeeded and other.succeeded,
+        records=main.rows(),
+        headline=main.headline | other.headline,
+    )
+
+
+def _measures(job: Job, model: Model) -> Report:
+    table = job.tables.risk
+    if table.parameters is None and isinstance(model, LevyFrailty):
+        times = job.times("risk.times", table.times)
+        return risk_report(model, times, table.lag or 0.0, job.labels)
+    if table.parameters is None and isinstance(model, GaussianCopula):
+        _only(job)
+        quotes = [entry if isinstance(entry, Quote) else None for entry in job.entries]
+        arguments = model, job.instruments, quotes, job.terms
+        if model.method == "large-pool":
+            return correlation_report(*arguments)
+        by_name = name_risk_report(*arguments, job.labels)
+        if not job.quotes:
+            return by_name
+        return replace(_joined(correlation_report(*arguments), by_name), records=by_name.records)
     return _sensitivities(job, model)
 
 
 def _only(job: Job, *keys: str) -> None:
     if unused := sorted(job.tables.risk.model_fields_set - set(keys)):
-        raise InputError(f"risk.{unused[0]} does not apply to this kind of model")
+        raise InputError(f"risk.{unused[0]} does not apply here: it is for systemic risk")
 
 
 def _sensitivities(job: Job, model: Model) -> Report:

@@ -36,16 +36,30 @@ def measures(model: Any, time: Any, later: Any = None) -> dict[str, Any]:
     return {name: to_numpy(values).tolist() for name, values in found.items()}
 
 
-def risk_report(model: Any, times: Any, lag: float = 0.0) -> Report:
+def risk_report(model: Any, times: Any, lag: float = 0.0, classes: Sequence[str] = ()) -> Report:
     """Report on distress by each of `times` plus `lag`, given distress by that time, in years."""
     first = checked_times(times).ravel()
     later = first + _LAG.check("lag", lag)
     data = measures(model, first, later)
+    data["classes"] = list(classes) or [f"class {i}" for i in range(len(model.names))]
     columns = [f"{a:g}Y to {b:g}Y" if lag else f"{a:g}Y" for a, b in zip(first, later, strict=True)]
     label = f"time of the distress seen (years), effects {lag:g}Y on" if lag else "time (years)"
     draw = functools.partial(draw_measures, data, first, label)
     head = {"names": list(model.names), "times": first, "later": later}
-    return Report(head | data, measure_tables(data, columns), draw)
+    groups = _groups(data, _MOST_CLASSES_DRAWN)
+    headline = {
+        f"{title} at {columns[-1]}": {name: values[-1] for name, values in curves}
+        for title, curves in groups.items()
+        if curves
+    }
+    records = [
+        {"measure": title, "of": name, "time": a, "later": b, "value": value}
+        for title, curves in _groups(data, len(model.names)).items()
+        for name, values in curves
+        for a, b, value in zip(first, later, values, strict=True)
+    ]
+    tables = measure_tables(data, columns)
+    return Report(head | data, tables, draw, records=records, headline=headline)
 
 
 def _curves(
@@ -58,12 +72,16 @@ def _curves(
     """Return the labelled entries of a measure, each over the first axis."""
     values = np.asarray(data[name])
     entries = np.ndindex(values.shape[1:]) if values.shape[1] <= most else ()
-    return [(pattern.format(*e), values[:, *e]) for e in entries if shown(*e)]
+    return [
+        (pattern.format(*(data["classes"][i] for i in e)), values[:, *e])
+        for e in entries
+        if shown(*e)
+    ]
 
 
 def _groups(data: Mapping[str, Any], most: int) -> dict[str, list[tuple[str, np.ndarray]]]:
     """Return the measures by title; those of many classes are cut down to the pool's."""
-    pair, several = "class {} given class {}", len(data["stability_index"][0]) > 1
+    pair, several = "{} given {}", len(data["stability_index"][0]) > 1
     return {
         "Stability Index": [
             ("pool given pool", np.asarray(data["pool_stability_index"])),
@@ -71,12 +89,10 @@ def _groups(data: Mapping[str, Any], most: int) -> dict[str, list[tuple[str, np.
         ],
         "Distress dependence": _curves(data, "distress_dependence", pair, most),
         "Probability of cascade effects": [
-            *_curves(data, "pool_cascade_effects", "any other name given class {}", most * most),
+            *_curves(data, "pool_cascade_effects", "any other name given {}", most * most),
             *_curves(data, "cascade_effects", pair, most, operator.ne),
         ],
-        "Default correlation": _curves(
-            data, "default_correlation", "classes {} and {}", most, operator.le
-        ),
+        "Default correlation": _curves(data, "default_correlation", "{} and {}", most, operator.le),
         "Joint probability of distress": [("all names", np.asarray(data["joint_distress"]))],
     }
 

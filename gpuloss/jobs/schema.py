@@ -124,6 +124,13 @@ class CdsTable(_Table):
     recovery: Amount | None = None
 
 
+class BaseCorrelationTable(_Table):
+    """``[base_correlation]``: a curve to price by; if empty, the one that the quotes imply."""
+
+    detachments: list[Amount] | None = None
+    correlations: list[Amount] | None = None
+
+
 class CalibrateTable(_Table):
     """``[calibrate]``: the keywords of `calibrate`."""
 
@@ -193,6 +200,7 @@ class HistoryTable(_Market):
 class JobTables(_Market):
     """A whole job file."""
 
+    base_correlation: BaseCorrelationTable | None = None
     quotes: FileTable | None = None
     exposures: ExposuresTable | None = None
     history: OneOrMore[HistoryTable] = []

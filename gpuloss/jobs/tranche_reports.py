@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuloss.calibration.bespoke import COPULA, BaseCorrelationCurve, price_bespoke
 from gpuloss.calibration.calibrate import calibrate
+from gpuloss.calibration.implied_correlation import base_correlation
 from gpuloss.calibration.quotes import Quote
 from gpuloss.domains import entry_name
 from gpuloss.jobs import plots
@@ -17,8 +19,9 @@ from gpuloss.models.base import Model
 from gpuloss.models.storage import to_keywords
 from gpuloss.pricing.instruments import labels
 from gpuloss.pricing.prices import Prices, price
+from gpuloss.values import build
 from gpuloss_backends.backend import to_numpy
-from gpuloss_backends.errors import InputError
+from gpuloss_backends.errors import InputError, located
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,18 +35,32 @@ def price_report(job: Job) -> Report:
     model = job.portfolio
     if not job.instruments:
         raise InputError("there is nothing to price: add [[tranches]], [[baskets]] or [[index]]")
-    return _priced(job, model)
+    if (table := job.tables.base_correlation) is None:
+        return _priced(job, model, price(model, job.instruments, **job.terms))
+    with located("base_correlation"):
+        pool = COPULA.check("model", model)
+        if table.given():
+            curve = build(BaseCorrelationCurve, table.given())
+        else:
+            curve = base_correlation(pool, job.quotes, **job.terms).curve
+    report = _priced(job, model, price_bespoke(pool, job.instruments, curve, **job.terms))
+    rows = [list(map(percent, p)) for p in zip(curve.detachments, curve.correlations, strict=True)]
+    used = Table("Base correlations", ["detachment", "correlation"], rows, labels=0)
+    data = report.data | {"base_correlation": vars(curve)}
+    return replace(report, data=data, sections=[*report.sections, used])
 
 
 def calibration_report(job: Job) -> Report:
     """Fit the job's model to its quotes, and price every instrument with the result."""
     fit = calibrate(job.portfolio, job.quotes, **job.fit_options(), **job.terms)
-    priced = _priced(job, fit.model)
+    priced = _priced(job, fit.model, price(fit.model, job.instruments, **job.terms))
     outcome = {
         name: to_numpy(getattr(fit, name)).item()
         for name in ("converged", "matched", "identified", "cost", "iterations")
     }
-    outcome["rmse"] = float(np.sqrt(np.mean(to_numpy(fit.residuals) ** 2)))
+    counted = [quote.weight > 0 and not quote.exact for quote in fit.quotes]
+    residuals = to_numpy(fit.residuals)[counted if any(counted) else slice(None)]
+    outcome["rmse"] = float(np.sqrt(np.mean(residuals**2)))
     fitted = {
         entry_name(path, index): entry
         for path, value in fit.parameters.items()
@@ -64,8 +81,7 @@ def calibration_report(job: Job) -> Report:
     )
 
 
-def _priced(job: Job, model: Model) -> Report:
-    prices = price(model, job.instruments, **job.terms)
+def _priced(job: Job, model: Model, prices: Prices) -> Report:
     rows = _rows(job, model, prices)
     pairs = list(zip(job.instruments, rows, strict=True))
     data: dict[str, Any] = {

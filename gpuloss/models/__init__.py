@@ -4,6 +4,7 @@ from gpuloss.models.base import Model
 from gpuloss.models.ehrenfest import Ehrenfest
 from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.models.joint_jump import JointJump
+from gpuloss.models.levy_frailty import LevyFrailty
 from gpuloss.models.markov_modulated import MarkovModulated
 
 __all__ = ["MODELS", "Model"]
@@ -12,6 +13,7 @@ MODELS: dict[str, type[Model]] = {
     "ehrenfest": Ehrenfest,
     "gaussian-copula": GaussianCopula,
     "joint-jump": JointJump,
+    "levy-frailty": LevyFrailty,
     "markov-modulated": MarkovModulated,
 }
 """Every model, by its ``kind`` in job files and saved models."""

@@ -36,6 +36,8 @@ class Model(Value, ABC):
     tolerance: float = declare(TOLERANCE, default=1e-10)
 
     _loss_is_fraction: ClassVar[bool] = True
+    # The parameters in a joint constraint, which `_limits` states. The first that is free yields.
+    _limited: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def loss(self, times: Any) -> Distribution:
@@ -59,6 +61,10 @@ class Model(Value, ABC):
     def _pool_means(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array, Array]:
         """Return the mean loss, the mean defaulted notional and their error, each (rows, times)."""
         raise InputError(f"{type(self).__name__} has no pool of names, so it prices no index")
+
+    def _limits(self, backend: Backend, path: str) -> tuple[Array, Array]:
+        """Return how low and how high, (rows or 1, 1), one of `_limited` may go on its own."""
+        raise NotImplementedError
 
     def _over_times(
         self,

@@ -1,9 +1,9 @@
 """Hot loops, each with one signature and up to three forms."""
 
 from gpuloss_backends.kernels.complex_exp import complex_exp
+from gpuloss_backends.kernels.factor_recursion import factor_recursion
 from gpuloss_backends.kernels.grid_resolvent import grid_resolvent_series
 from gpuloss_backends.kernels.grid_uniformization import uniformize_grid
-from gpuloss_backends.kernels.factor_recursion import factor_recursion
 from gpuloss_backends.kernels.name_effects import name_effects
 from gpuloss_backends.kernels.normal_cdf import normal_cdf
 from gpuloss_backends.kernels.panjer import panjer_recursion
@@ -29,8 +29,8 @@ KERNELS = (
 __all__ = [
     "KERNELS",
     "complex_exp",
-    "grid_resolvent_series",
     "factor_recursion",
+    "grid_resolvent_series",
     "name_effects",
     "normal_cdf",
     "panjer_recursion",

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpuloss.calibration.free import FreeParameters
+from gpuloss.calibration.free import FreeParameters, paths_inside
 from gpuloss.calibration.quotes import Quote
 from gpuloss.domains import Instance, refusal
 from gpuloss.jobs.sweep.identity import describe, digest
@@ -81,13 +81,14 @@ class Keys:
             continuous = [path for path, _, _ in named_parameters(case.model)]
             for key in points.keys:
                 self._route(case, key, continuous, has_contract).append(key)
-            if self._of_model:
-                FreeParameters("the sweep", case.model, self._of_model)
+            for keys in filter(None, [*self._of_model, self._of_model]):
+                FreeParameters(f"a sweep of {keys}", case.model, keys)
 
     def _route(self, case: Case, key: str, continuous: list[str], has_contract: bool) -> list[str]:
         is_number = key not in self._meanings
-        if key in continuous or (key.endswith("]") and key.rpartition("[")[0] in continuous):
-            if not is_number and key not in continuous:
+        is_entry = key.endswith("]") and key.rpartition("[")[0] in continuous
+        if is_entry or key in continuous or paths_inside(key, continuous):
+            if not is_number and key.endswith("]"):
                 raise refusal(key, next(iter(self._meanings[key].values())), "a number")
             return self._of_model if is_number else self.structural
         if has_contract and key in (*TERMS, "rate"):
