@@ -21,7 +21,7 @@ _VALUES_AT_ONCE = 2**22
 
 def values_at(backend: Backend, axis: Axis, dagger: Array, x: np.ndarray) -> Array:
     """Return a series (..., order) at host points from 0 to 1: (..., points)."""
-    if axis.order <= _LARGEST_PANELLED_ORDER and dagger.size // axis.order * 64 < x.size:
+    if axis.order <= _LARGEST_PANELLED_ORDER and dagger.size <= axis.order * max(8, x.size // 64):
         return _by_panels(backend, axis, dagger, x)
     size = min(2**13, max(256, _VALUES_AT_ONCE * axis.order // dagger.size))
     pieces = (backend.asarray(axis.scale * x[i : i + size]) for i in range(0, x.size, size))

@@ -19,7 +19,6 @@ _NEGLIGIBLE_EXPONENT = 37.0
 _FINE_OCTAVES, _COARSE_OCTAVES = 15, 40
 # Up to this exponent over half a panel Gauss's rule is exact; beyond, parts don't cancel.
 _SLOW, _GAUSS_POINTS = 32.0, 48
-_LARGEST_KEPT_ORDER = 512
 _UNIT_PANEL = np.array([-1.0, 1.0])
 
 
@@ -43,13 +42,9 @@ class FilonRule(NamedTuple):
     influence: np.ndarray
 
 
+@functools.lru_cache(maxsize=4)
 def filon_rule(axis: Axis) -> FilonRule:
     """Return the rule for `axis`; a longer axis has finer panels."""
-    return (_rule if axis.order <= _LARGEST_KEPT_ORDER else _rule.__wrapped__)(axis)
-
-
-@functools.lru_cache(maxsize=6)
-def _rule(axis: Axis) -> FilonRule:
     fine = np.linspace(0, _FINE_OCTAVES, 20 + int(3.5 * math.sqrt(axis.order)))
     octaves = np.append(fine, _FINE_OCTAVES + np.arange(0.5, _COARSE_OCTAVES, 0.5))
     breaks = np.append(0.0, _NEGLIGIBLE_EXPONENT / axis.damping * 2.0 ** -octaves[::-1])

@@ -32,9 +32,14 @@ from gpuloss_backends.selector import current_backend
 
 FUNCTION: Any = Instance(Callable, "a function")  # type: ignore[arg-type]
 _TIMES = Real(0.0, 1e100)
+_ONLY_ROUNDING = 1e-8
 _ROUNDING = 8 * EPSILON
-_PLAIN_ORDERS = (40, 64, 128, 256)
-_TAPERED_ORDERS = (*rules.TAPERED_ORDERS, 5792, 8192, 16384)
+# Small scales suit oscillations, and large ones a fast decay.
+_PLAIN_AXES = [
+    axis_for(order, aliasing=aliasing)
+    for order, aliasing in ((40, 30), (64, 60), (128, 80), (128, 30), (256, 100), (256, 30))
+]
+_TAPERED_ORDERS = (*rules.TAPERED_ORDERS, 16384)
 _PROBES = np.linspace(1 / rules.TAPERED_SPAN, 1, 33)
 # Far up the imaginary axis, where 1 + 1 / s keeps its digits, and yet a delay has died away.
 _NEAR = 20
@@ -158,8 +163,7 @@ def _rounding(backend: Backend, dagger: Array) -> Array:
 def _on_wide_window(backend: Backend, sample: Sampler, times: np.ndarray, tolerance: float) -> Array:
     """Return values, errors and the sizes that those are judged by: (3, rows, times)."""
     xp, top, stop = backend.xp, float(times[-1]), times.size
-    for order in _PLAIN_ORDERS:
-        axis = axis_for(order)
+    for axis in _PLAIN_AXES:
         dagger = coefficients(backend, sample(axis.nodes(half=True) / top) / top, [axis])
         error = lacking(backend, dagger) + _rounding(backend, dagger)
         size = xp.max(xp.abs(dagger), axis=-1) + 1e-300
@@ -176,8 +180,9 @@ def _on_wide_window(backend: Backend, sample: Sampler, times: np.ndarray, tolera
         so_far = found[:, :, window]
         found[:, :, window] = xp.where(~(so_far[1, ...] < again[1, ...]), again, so_far)
         # A steep rise drowns the early values of a window, which then get one of their own.
-        failing = _relative_error(backend, found[:, :, window]) > tolerance
-        failing &= (times[window] < times[stop - 1] / 1.25) & ~failing[-1]
+        relative = _relative_error(backend, found[:, :, window])
+        failing = relative > max(tolerance, 2 * relative[-1])
+        failing &= (times[window] < times[stop - 1] / 1.1) & (relative[-1] < _ONLY_ROUNDING)
         stop = window.start + int(failing.nonzero()[0].max(initial=-1)) + 1
     return found
 
@@ -190,13 +195,15 @@ def _on_narrow_window(
     def unit(s: np.ndarray) -> Array:
         return sample(s / top) / top
 
+    scanned = []
     for scan in singularities.SCANS:
         unseen, sizes = singularities.unseen_oscillation(backend, unit, scan, _reaches())
         allowed = 0.1 * tolerance * np.clip(sizes, 1e-300, 1.0) + 1e-14 * sizes
         first = min(int((unseen.T > allowed).any(axis=1).sum()), len(_TAPERED_ORDERS) - 1)
+        scanned.append(unseen)
         if not first:
             break
-    shifts = singularities.growth(backend, unit, _TAPERED_ORDERS[first], unseen[:, first])
+    shifts = singularities.growth(backend, unit, _TAPERED_ORDERS[first], scanned[0][:, first])
     found, x = backend.full((3, shifts.size, times.size), math.nan), times / top
     for shift in np.unique(shifts[np.isfinite(shifts)]).tolist():
         own = shifts == shift

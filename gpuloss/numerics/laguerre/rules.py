@@ -22,9 +22,10 @@ from gpuloss_backends.backend import Backend
 
 PLAIN_SPAN, TAPERED_SPAN = 1000.0, 5.0
 """The largest ratio of two points of one window."""
-TAPERED_ORDERS = (176, 248, 352, 496, 704, 992, 1408, 2048, 2896, 4096)
+TAPERED_ORDERS = (176, 248, 352, 496, 704, 992, 1408, 2048, 2896, 4096, 5792, 8192)
 
-_WIDEST_TAPER = 72.0
+# Kaiser's parameter. A taper that is wider than it needs also cancels what happens *near* 0.
+_SHARPNESS, _LATEST_START = 36.0, 0.65
 # A tapered sum is checked against one that has this share of its terms.
 _SHORTER = 0.8
 _LAST_TERMS = 4
@@ -41,15 +42,16 @@ def tapered_axis(order: int) -> Axis:
 
 
 def highest_frequency(axis: Axis) -> float:
-    """Return the angular frequency up to which a tapered series is whole on its window."""
-    whole = _taper_start(axis, axis.order, 1 / TAPERED_SPAN) ** 2
-    return math.sqrt(max(whole * axis.scale - axis.scale**2 / 4, 0.0))
+    """Return the angular frequency up to which the probes of a tapered rule see an oscillation."""
+    middle = (_taper_start(axis, axis.order, 1 / TAPERED_SPAN) + math.sqrt(axis.order)) / 2
+    return math.sqrt(middle**2 * axis.scale - axis.scale**2 / 4)
 
 
 def _taper_start(axis: Axis, terms: int, low: float) -> float:
+    """Return the root of the first term that is tapered."""
+    end, least_width = math.sqrt(terms + 1), _SHARPNESS / math.sqrt(axis.scale * low)
     # Terms before the turning point n = x / 4 don't oscillate, so they must stay whole.
-    widest = _WIDEST_TAPER / (2 * math.sqrt(axis.scale * low))
-    return max(math.sqrt(axis.scale) / 2, math.sqrt(terms + 1) - widest)
+    return max(math.sqrt(axis.scale) / 2, min(end - least_width, _LATEST_START * end))
 
 
 def taper(axis: Axis, low: float = 1 / TAPERED_SPAN, share: float = 1.0) -> np.ndarray:
@@ -58,7 +60,7 @@ def taper(axis: Axis, low: float = 1 / TAPERED_SPAN, share: float = 1.0) -> np.n
     roots, end = np.sqrt(np.arange(terms) + 1.0), math.sqrt(terms + 1)
     start = _taper_start(axis, terms, low)
     place = np.maximum(2 * (roots - start) / (end - start) - 1, -1.0)
-    half_width = (end - start) * math.sqrt(axis.scale * low)
+    half_width = min((end - start) * math.sqrt(axis.scale * low), _SHARPNESS)
     later = np.cumsum((np.expm1(half_width * np.sqrt(1 - place * place)) / roots)[::-1])[::-1]
     return np.append(later / later[0], np.zeros(axis.order - terms))
 
@@ -79,7 +81,8 @@ def aliasing_probes(axis: Axis) -> np.ndarray:
 
     Read backwards, they give the function before 0, which is nothing but aliasing.
     """
-    return _ALIASING_MARGIN * (functions_at(axis, _BEFORE_ZERO) * taper(axis)[:, None])[::-1]
+    weights = taper(axis, share=min(1.0, max(0.3, 1.25 * TAPERED_ORDERS[0] / axis.order)))
+    return _ALIASING_MARGIN * (functions_at(axis, _BEFORE_ZERO) * weights[:, None])[::-1]
 
 
 def sample_weights(axis: Axis, matrix: np.ndarray, half: bool) -> np.ndarray:
@@ -114,7 +117,7 @@ def rule(order: int, tapered: bool, starts: np.ndarray, ends: np.ndarray, half: 
 
 @functools.lru_cache(maxsize=24)
 def _rule(order: int, tapered: bool, start_bytes: bytes, end_bytes: bytes, half: bool) -> Rule:
-    axis = tapered_axis(order) if tapered else axis_for(order)
+    axis = tapered_axis(order) if tapered else axis_for(order, aliasing=min(36.0, 28 + order / 8))
     starts, ends = np.frombuffer(start_bytes), np.frombuffer(end_bytes)
     nodes, widths = axis.nodes(half), ends - starts
     narrow = widths < _NARROW

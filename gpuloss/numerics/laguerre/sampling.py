@@ -96,8 +96,10 @@ def along(dagger: Array, position: int, terms: slice) -> Array:
 def lacking(backend: Backend, dagger: Array, position: int = -1, variables: int = 1) -> Array:
     """Estimate all that one axis of a series lacks, from its last quarter; of shape ``batch``.
 
-    The factor covers aliasing, and terms that fall like a power of their number.
+    The factor covers aliasing, and terms that fall like a power of their number. Terms that
+    are only rounding are left to the caller.
     """
-    xp, order = backend.xp, dagger.shape[position]
+    xp, order, summed = backend.xp, dagger.shape[position], tuple(range(-variables, 0))
     last = along(dagger, position, slice(order - max(order // 4, 1), order))
-    return 4.0 * xp.sum(xp.abs(last), axis=tuple(range(-variables, 0)))
+    noise = EPSILON / 4 * xp.max(xp.abs(dagger), axis=summed, keepdims=True)
+    return 4.0 * xp.sum(xp.maximum(xp.abs(last) - noise, 0.0), axis=summed)

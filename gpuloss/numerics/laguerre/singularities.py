@@ -18,11 +18,12 @@ from gpuloss_backends.backend import Array, Backend, to_numpy
 SCANS = tuple(np.exp(np.arange(0.0, 18.0, step)) for step in (0.04, 0.002))
 """Frequencies. The finer scan also clears what is steep, but over long before the window."""
 _DIFFERENCES = 16
+_MOST_NOISE = 1e-5
 # The inverse is looked at this long before 0, and is then at rest to this relative size.
 _BEFORE = np.geomspace(1 / 64, 1 / 4, 7)
 _AT_REST = 1e-9
-_LEAST_ORDER, _ALIASING = 992, 56.0
-_SHIFTS = np.arange(0.0, 704.0, 2.0)
+_LEAST_ORDER, _CAREFUL_ORDER, _ALIASING = 992, 16384, 56.0
+_SHIFTS = np.arange(2.0, 704.0, 2.0)
 
 
 def unseen_oscillation(
@@ -42,10 +43,10 @@ def unseen_oscillation(
     middle = slice(_DIFFERENCES // 2, -_DIFFERENCES // 2)
     amplitudes, frequencies = to_numpy(xp.abs(rough) - 1e-14 * sizes[:, middle]), scan[middle]
     # A formula that cancels, such as log(1 + 1 / s), adds noise in proportion to the frequency.
-    noise = (amplitudes / frequencies)[:, -scan.size // 16 :].max(axis=1, initial=0.0)
-    amplitudes = np.maximum(amplitudes - 10 * noise[:, None] * frequencies, 0.0)
-    above = np.maximum.accumulate(amplitudes[:, ::-1], axis=1)[:, ::-1]
     size = to_numpy(xp.max(sizes[:, : int(scan.searchsorted(10.0))], axis=1))
+    slope = np.quantile(amplitudes / frequencies, 0.7, axis=1, keepdims=True)
+    noise = np.clip(100 * slope * frequencies, 0.0, _MOST_NOISE * size[:, None])
+    above = np.maximum.accumulate(np.maximum(amplitudes - noise, 0.0)[:, ::-1], axis=1)[:, ::-1]
     return above[:, frequencies.searchsorted(reaches)], size
 
 
@@ -56,16 +57,23 @@ def growth(backend: Backend, sample: Callable[[np.ndarray], Array], order: int =
     the line moves right until it doesn't. `order` is the least that resolves the function, but
     for oscillations of the host amplitudes `unseen`.
     """
-    xp, (nodes, weights) = backend.xp, _before_zero(max(2 * order, _LEAST_ORDER))
-    signed, sizes = complex_array(backend, weights), backend.asarray(np.abs(weights))
-    rates, slack = np.array(math.nan), backend.asarray(4 * np.reshape(unseen, (-1, 1)))
-    for shift in _SHIFTS:
+    xp, slack = backend.xp, backend.asarray(4 * np.reshape(unseen, (-1, 1)))
+
+    def at_rest(order: int, shift: float) -> np.ndarray:
+        nodes, weights = _before_zero(order)
         samples = sample(nodes + shift)
-        early, size = xp.abs(xp.real(samples @ signed)), xp.abs(samples) @ sizes
-        at_rest = to_numpy(xp.all((early <= _AT_REST * size + slack) & xp.isfinite(size), axis=1))
-        rates = np.where(at_rest & np.isnan(rates), shift, rates)
+        early = xp.abs(xp.real(samples @ complex_array(backend, weights)))
+        size = xp.abs(samples) @ backend.asarray(np.abs(weights))
+        return to_numpy(xp.all((early <= _AT_REST * size + slack) & xp.isfinite(size), axis=1))
+
+    order = max(2 * order, _LEAST_ORDER)
+    rates = np.where(at_rest(order, 0.0), 0.0, math.nan)
+    if np.isnan(rates).any():  # something steep just after 0 can look like growth
+        rates = np.where(at_rest(_CAREFUL_ORDER, 0.0), 0.0, rates)
+    for shift in _SHIFTS:
         if not np.isnan(rates).any():
             break
+        rates = np.where(np.isnan(rates) & at_rest(order, shift), shift, rates)
     return rates
 
 

@@ -1,0 +1,146 @@
+"""The semi-Markov process with its shocks, and the Markov renewal equation in transforms.
+
+Let shocks in state i cost ``c_i``, and u be the Laplace transform in time of
+``1 - E exp(-integral of c)``. With the kernel a and the dwell time's survival function A,
+
+    u_i = c_i A_i(s + c_i) / s + sum over j of a_ij(s + c_i) u_j.
+
+This is (3.5) of Huang and Sumita (2011), summed and taken from 1 / s so that nothing cancels.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from gpuloss.domains import RATE, Probabilities, Real, refusal, require
+from gpuloss.laws.from_scipy import SEVERITY
+from gpuloss.laws.semi_markov import DWELL, ByDestination, ByState, Never, Transitions
+from gpuloss.laws.severity import HUGE, SCALE, Severity
+from gpuloss.laws.transforms import transforms
+from gpuloss.values import Value, declare
+from gpuloss_backends.backend import Array, Backend
+
+_INTENSITIES: Real = replace(RATE, high=1e6, axes=1, typical=1.0)
+
+
+class ShockProcess(Value):
+    """The parameters of `SemiMarkovShocks`. Methods that take a backend are for flat values."""
+
+    transitions: Array = declare(Transitions())
+    dwell: Any = declare(DWELL)
+    intensities: Array = declare(_INTENSITIES)
+    severity: Any = declare(ByState(SEVERITY))
+    initial: Array = declare(Probabilities())
+    step: float | None = declare(replace(SCALE, batched=False), default=None)
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return self.transitions.shape[-1]
+
+    def _check(self) -> None:
+        lengths = {name: getattr(self, name).shape[-1] for name in ("intensities", "initial")}
+        lengths |= {"dwell": len(self._dwells()), "severity": len(self._severities())}
+        rows = {i: d.laws for i, d in enumerate(self._dwells()) if isinstance(d, ByDestination)}
+        for name, length in (lengths | {f"dwell[{i}]": len(r) for i, r in rows.items()}).items():
+            if length != self.states:
+                raise refusal(f"the length of {name}", length, f"{self.states}, one for each state")
+        for i, laws in rows.items():
+            for j in (j for j, law in enumerate(laws) if isinstance(law, Never)):
+                chance, allowed = self.transitions[..., i, j], f"0, as dwell[{i}][{j}] has no law"
+                require(f"transitions[{i}, {j}]", chance, chance == 0, allowed)
+
+    def _dwells(self) -> Sequence[Severity | ByDestination]:
+        return self.dwell if isinstance(self.dwell, tuple) else (self.dwell,) * self.states
+
+    def _severities(self) -> Sequence[Severity]:
+        return self.severity if isinstance(self.severity, tuple) else (self.severity,) * self.states
+
+    def _distinct_severities(self) -> Sequence[Severity]:
+        """Return one law if all states share it, and otherwise that of each."""
+        return self.severity if isinstance(self.severity, tuple) else (self.severity,)
+
+    def _dwell_laws(self) -> Iterator[tuple[int, int | None, Severity]]:
+        """Yield each state, the next state if the law depends on it, and the law."""
+        for i, dwell in enumerate(self._dwells()):
+            if isinstance(dwell, ByDestination):
+                yield from ((i, j, d) for j, d in enumerate(dwell.laws) if not isinstance(d, Never))
+            else:
+                yield i, None, dwell
+
+    def _reached_intensities(self, backend: Backend) -> Array:
+        """Return the intensities, with 0 for a state that is never visited: (rows, states)."""
+        xp = backend.xp
+        reached, moves = (xp.astype(a > 0.0, xp.float64) for a in (self.initial, self.transitions))
+        for _ in range(self.states - 1):
+            reached = xp.sign(reached + (reached[:, None, :] @ moves)[:, 0, :])
+        return self.intensities * reached
+
+    def _moment_rates(self, backend: Backend, order: int) -> tuple[Array, Array]:
+        """Return intensity times the severity's moment (rows, states), and where it is infinite.
+
+        The second, of shape (rows,), marks rows whose infinite moments were left out of the first.
+        """
+        xp, rates = backend.xp, self._reached_intensities(backend)
+        each = [law._moment(backend, order) for law in self._distinct_severities()]
+        moments = xp.stack(xp.broadcast_arrays(*each), axis=1)
+        infinite = xp.any((moments >= HUGE) & (rates > 0.0), axis=1)
+        return rates * xp.where(moments >= HUGE, 0.0, moments), infinite
+
+    def _by_state(self, shocks: Sequence[Array]) -> list[Array]:
+        """Multiply an array (rows or 1, nodes) for each distinct severity by the intensities."""
+        return [self.intensities[:, i : i + 1] * shocks[i % len(shocks)] for i in range(self.states)]
+
+    def _renewal(
+        self, backend: Backend, s: Array, costs: Sequence[Array], rewards: Sequence[Array]
+    ) -> Array:
+        """Solve the equation with `rewards` for the factor c, and return s times the mean of u.
+
+        `s` has the shape (time nodes,), and the arrays of each state (rows or 1, nodes). The result
+        is (rows, nodes, time nodes).
+
+        States are eliminated as by Grassmann, Taksar and Heyman: a pivot is the sum of what leaves
+        its state, and never 1 less what stays, so fast switching costs no digits.
+        """
+        xp = backend.xp
+        chances = xp.astype(self.transitions, xp.complex128)[:, :, :, None, None]
+        shifted = [s + cost[:, :, None] for cost in costs]
+        # A row holds what is lost, the reward, and the move to each state; the start has one too.
+        rows = []
+        for i, dwell in enumerate(self._dwells()):
+            moves = [chances[:, i, j, ...] for j in range(self.states)]
+            if isinstance(dwell, ByDestination):
+                survival = 0.0
+                for j, law in enumerate(dwell.laws):
+                    if not isinstance(law, Never):
+                        density, own = transforms(backend, law, shifted[i])
+                        survival, moves[j] = survival + moves[j] * own, moves[j] * density
+            else:
+                density, survival = transforms(backend, dwell, shifted[i])
+                moves = [move if j == i else move * density for j, move in enumerate(moves)]
+            rows.append([shifted[i] * survival, rewards[i][:, :, None] * survival, *moves])
+        start = xp.astype(self.initial, xp.complex128)[:, :, None, None]
+        weights, total = [start[:, j, ...] for j in range(self.states)], 0.0
+        while rows:
+            *last, _ = rows.pop()
+            inverse = 1.0 / sum(last[2:], last[0])
+            for i, row in enumerate(rows):
+                share = row.pop() * inverse
+                # What returns to a state is never needed.
+                rows[i] = [a if j == i + 2 else a + share * last[j] for j, a in enumerate(row)]
+            share = weights.pop() * inverse
+            total = total + share * last[1]
+            weights = [weight + share * last[j] for j, weight in enumerate(weights, 2)]
+        return total
+
+    def _long_run(self, backend: Backend) -> list[Array]:
+        """Return the slope and intercept of the mean loss at late times, each of shape (rows,).
+
+        They are the value and derivative of s**2 times its transform at 0: a complex step.
+        """
+        xp, (rates, infinite), step = backend.xp, self._moment_rates(backend, 1), 1e-60
+        rates = xp.astype(rates, xp.complex128)
+        rewards = [rates[:, i : i + 1] for i in range(self.states)]
+        s = 1j * xp.astype(backend.asarray([step]), xp.complex128)
+        found = (s * self._renewal(backend, s, [0.0 * r for r in rewards], rewards))[:, 0, 0]
+        return [xp.where(infinite, xp.inf, part) for part in (xp.real(found), xp.imag(found) / step)]
