@@ -107,7 +107,9 @@ class Hypoexponential(Severity):
         mean, square = (xp.vecdot(stages, m[:, None, :]) for m in self._remaining(backend))
         tail = mean if order == 1 else square + 2.0 * x * mean
         # Near 0 the difference is all rounding, and these bounds are tight.
-        head = xp.maximum(self._moment(backend, order)[:, None] - tail, x**order * xp.sum(stages, axis=2))
+        head = xp.maximum(
+            self._moment(backend, order)[:, None] - tail, x**order * xp.sum(stages, axis=2)
+        )
         return xp.minimum(head, x**order), tail
 
     def _moment(self, backend: Backend, order: int) -> Array:
@@ -135,7 +137,9 @@ class Hypoexponential(Severity):
         positive numbers are added, whereas partial fractions fail for rates that are close.
         """
         xp, count = backend.xp, self.rates.shape[1]
-        stay, advance = (xp.eye(count, k=k, dtype=xp.float64, device=backend.device) for k in (0, 1))
+        stay, advance = (
+            xp.eye(count, k=k, dtype=xp.float64, device=backend.device) for k in (0, 1)
+        )
         # A power of two, so that the steps add up to any float exactly.
         slowest = xp.min(self.rates, axis=1, keepdims=True)
         step = _LONGEST * 2.0 ** (xp.ceil(-xp.log2(slowest)) - _HALVINGS)

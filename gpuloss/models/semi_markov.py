@@ -106,7 +106,9 @@ class SemiMarkovShocks(ShockProcess, Model):
         """
         ranges = SCALE.check("largest_loss", largest_loss), _HORIZON.check("horizon", horizon)
         if self.batch_shape:
-            raise not_allowed("the batch shape", self.batch_shape, "a series is of one parameter set")
+            raise not_allowed(
+                "the batch shape", self.batch_shape, "a series is of one parameter set"
+            )
         if self.step is not None or not all(map(has_transform, self._distinct_severities())):
             reason = "a series needs a closed-form transform and no step; use loss(times)"
             raise not_allowed("severity", self.severity, reason)
@@ -125,7 +127,9 @@ class SemiMarkovShocks(ShockProcess, Model):
 
     def _asymptote(self) -> list[Array]:
         size = 64 * (self.states + 2) ** 2
-        return map_batch(current_backend(), lambda on, rows: rows._long_run(on), [self], [()] * 2, size)
+        return map_batch(
+            current_backend(), lambda on, rows: rows._long_run(on), [self], [()] * 2, size
+        )
 
     def _row_bytes(self, backend: Backend, times: int, cap: float) -> int:
         return grid.row_bytes(self.states, times, 16)

@@ -68,7 +68,9 @@ class Intervals(NamedTuple):
             yield Intervals(self.starts[part], self.ends[part])
 
 
-def _linear(backend: Backend, weights: np.ndarray, results: int) -> Callable[[Array], tuple[Array, Array]]:
+def _linear(
+    backend: Backend, weights: np.ndarray, results: int
+) -> Callable[[Array], tuple[Array, Array]]:
     on_device = complex_array(backend, weights)
 
     def finish(solutions: Array) -> tuple[Array, Array]:
@@ -86,7 +88,9 @@ def any_loss_stage(backend: Backend) -> Stage:
     """Return the stage for P(loss > 0)."""
 
     def shocks(process: ShockProcess) -> Shocks:
-        costs = process._by_state([_positive(backend, law) for law in process._distinct_severities()])
+        costs = process._by_state(
+            [_positive(backend, law) for law in process._distinct_severities()]
+        )
         return Shocks(costs, costs)
 
     return Stage(1, shocks, _linear(backend, np.eye(1, 2), 1))
@@ -214,7 +218,9 @@ class _Grid:
     def averages(self, solutions: Array, window: Intervals) -> Array:
         backend, xp = self.backend, self.backend.xp
         above = xp.fft.irfft(solutions, n=self.length, axis=2)[:, :, : self.points] / self.damping
-        low, high = (x / self.step * (1 + ON_LATTICE * (window.starts == window.ends)) for x in window)
+        low, high = (
+            x / self.step * (1 + ON_LATTICE * (window.starts == window.ends)) for x in window
+        )
 
         def at(table: Array, cells: np.ndarray) -> Array:
             return xp.take(table, backend.indices(np.maximum(cells, 0)), axis=2)
@@ -238,14 +244,19 @@ class _Grid:
 
 def _lattice_shocks(backend: Backend, grids: list[_Grid], process: ShockProcess) -> Shocks:
     by_law = [
-        [backend.xp.concat(list(side), axis=1) for side in zip(*(g.shocks(law) for g in grids), strict=True)]
+        [
+            backend.xp.concat(list(side), axis=1)
+            for side in zip(*(g.shocks(law) for g in grids), strict=True)
+        ]
         for law in process._distinct_severities()
     ]
     costs, rewards = (process._by_state(side) for side in zip(*by_law, strict=True))
     return Shocks(costs, rewards)
 
 
-def _lattice_results(grids: list[_Grid], window: Intervals, solutions: Array) -> tuple[Array, Array]:
+def _lattice_results(
+    grids: list[_Grid], window: Intervals, solutions: Array
+) -> tuple[Array, Array]:
     fine = grids[0].averages(solutions[:, :, : grids[0].nodes], window)
     error = 2 * grids[0].wrapped * fine
     for coarse in grids[1:]:

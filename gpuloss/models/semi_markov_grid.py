@@ -24,7 +24,7 @@ from gpuloss_backends.chunking import merge_rows, spread_rows
 
 _PLAIN_ORDERS = (40, 64, 96, 144, 216)
 _LATTICE_POINTS = (2**10, 2**12, 2**14)
-_LONGEST_QUADRATURE = 2896
+_LONGEST_QUADRATURE = 2048
 # The points of an inexact lattice times the order in time.
 _MOST_LATTICE_WORK = 2**20
 _LONGEST_IN_TIME = 4096
@@ -67,7 +67,9 @@ class Ladder:
         """Return the next level worth trying for each row; the same one at the top."""
         last = len(self.levels) - 1
         far_off = (errors > 1e-4) & (self.levels[level].kind == "plain")
-        following = np.minimum(level + 1 + far_off * (self.levels[min(level + 1, last)].kind == "plain"), last)
+        following = np.minimum(
+            level + 1 + far_off * (self.levels[min(level + 1, last)].kind == "plain"), last
+        )
         for candidate in range(level + 1, last):
             if (here := following == candidate).any():
                 following += here & self.is_blind(candidate, rows)
@@ -98,7 +100,9 @@ def _ripple(backend: Backend, laws: Sequence[Severity], ends: np.ndarray, cycle:
         mean, square = (xp.minimum(law._moment(backend, k), 1e100**k)[:, None] for k in (1, 2))
         terms = xp.maximum(tops / (rules.TAPERED_SPAN * mean + 1e-200), 1.0)
         alive = 7.0 / xp.sqrt(terms * xp.maximum(square - mean * mean, 1e-200))
-        needed = xp.where(alive * mean * cycle > 5.0, xp.minimum(alive, 14.0 / (mean + 1e-200)), 0.0)
+        needed = xp.where(
+            alive * mean * cycle > 5.0, xp.minimum(alive, 14.0 / (mean + 1e-200)), 0.0
+        )
         frequency = xp.maximum(frequency, xp.max(needed * tops, axis=1))
     return to_numpy(frequency)
 
@@ -131,8 +135,12 @@ def survival_averages(
     def stages(level: Level, order_in_time: int) -> Iterable[Stage]:
         if level.kind == "lattice":
             points = min(level.size, max(_LATTICE_POINTS[0], _MOST_LATTICE_WORK // order_in_time))
-            return axes.lattice_stages(backend, intervals, points, lattice or axes.Lattice(0.0, False))
-        return axes.laguerre_stages(backend, intervals, level.size, level.kind == "tapered", density)
+            return axes.lattice_stages(
+                backend, intervals, points, lattice or axes.Lattice(0.0, False)
+            )
+        return axes.laguerre_stages(
+            backend, intervals, level.size, level.kind == "tapered", density
+        )
 
     ladder = Ladder(levels, lambda: _ripple(backend, laws, intervals.ends, 1))
     return _refined(backend, process, times, ladder, stages, target, purpose)
@@ -142,7 +150,9 @@ def single_stage(
     backend: Backend, process: ShockProcess, times: np.ndarray, stage: Stage, target: float
 ) -> tuple[Array, Array]:
     """Do as `survival_averages` for a stage that has no error of its own."""
-    return _refined(backend, process, times, Ladder([Level("plain", 0)]), lambda *_: [stage], target)
+    return _refined(
+        backend, process, times, Ladder([Level("plain", 0)]), lambda *_: [stage], target
+    )
 
 
 def _refined(
@@ -155,7 +165,10 @@ def _refined(
     purpose: str = "probability",
 ) -> tuple[Array, Array]:
     dwells, count = [law for *_, law in process._dwell_laws()], chunk_rows(process)
-    in_time = Ladder(_series_levels(dwells, _LONGEST_IN_TIME), lambda: _ripple(backend, dwells, times, process.states))
+    in_time = Ladder(
+        _series_levels(dwells, _LONGEST_IN_TIME),
+        lambda: _ripple(backend, dwells, times, process.states),
+    )
     ladders = in_time, in_loss
     levels, before = np.zeros((count, 2), dtype=int), np.full((count, 2), np.inf)
     best, pending, parts = np.full(count, np.inf), np.arange(count), []
@@ -177,7 +190,10 @@ def _refined(
             best[rows[better]] = total[better]
         # An axis waits while the other one's error is far larger.
         worthwhile = (errors > target / 2) & (errors > errors[:, ::-1] / 10)
-        worthwhile &= (errors > _STALLED) | (errors < before[rows] / 2)
+        tapered = [
+            ladder.levels[i].kind == "tapered" for ladder, i in zip(ladders, pair, strict=True)
+        ]
+        worthwhile &= ~((errors < _STALLED) & (errors > before[rows] / 2) & tapered)
         worthwhile &= (total > target)[:, None] & (errors > _ROUNDING)
         for axis, ladder in enumerate(ladders):
             if (moving := rows[worthwhile[:, axis]]).size:
@@ -239,7 +255,9 @@ def _on_windows(
         strips = []
         for start in range(0, stage.nodes, width):
             part = slice(start, min(start + width, stage.nodes))
-            solved = process._renewal(backend, s, *([a[:, part] for a in side] for side in (costs, rewards)))
+            solved = process._renewal(
+                backend, s, *([a[:, part] for a in side] for side in (costs, rewards))
+            )
             summed = xp.reshape(solved, (-1, in_time.size)) @ weights
             strips.append(xp.reshape(summed, (*solved.shape[:2], -1)))
         results, probes = stage.finish(xp.matrix_transpose(xp.concat(strips, axis=1)))

@@ -73,7 +73,9 @@ class ShockDistribution(Distribution):
         values, error = map_batch(backend, task, [self._process], [shape, ()], size)
         with backend.activate():
             known = self.error[(..., *(0,) * self._times.ndim)]
-            check_accuracy(backend, backend.xp.where(error <= 2.0 * known, 0.0, error), self._tolerance)
+            check_accuracy(
+                backend, backend.xp.where(error <= 2.0 * known, 0.0, error), self._tolerance
+            )
         return values
 
     def _row_bytes(self, points: int) -> int:

@@ -89,7 +89,9 @@ class ShockProcess(Value):
 
     def _by_state(self, shocks: Sequence[Array]) -> list[Array]:
         """Multiply an array (rows or 1, nodes) for each distinct severity by the intensities."""
-        return [self.intensities[:, i : i + 1] * shocks[i % len(shocks)] for i in range(self.states)]
+        return [
+            self.intensities[:, i : i + 1] * shocks[i % len(shocks)] for i in range(self.states)
+        ]
 
     def _renewal(
         self, backend: Backend, s: Array, costs: Sequence[Array], rewards: Sequence[Array]
@@ -143,4 +145,6 @@ class ShockProcess(Value):
         rewards = [rates[:, i : i + 1] for i in range(self.states)]
         s = 1j * xp.astype(backend.asarray([step]), xp.complex128)
         found = (s * self._renewal(backend, s, [0.0 * r for r in rewards], rewards))[:, 0, 0]
-        return [xp.where(infinite, xp.inf, part) for part in (xp.real(found), xp.imag(found) / step)]
+        return [
+            xp.where(infinite, xp.inf, part) for part in (xp.real(found), xp.imag(found) / step)
+        ]

@@ -62,7 +62,9 @@ def _in_window(
     x, margin = top * _UNIT_TABLE, _STENCIL // 2
     if unit:
         x, margin = unit * np.arange(int(top / _SPAN / unit), math.ceil(top / unit) + 1), 0
-        level = level + 1e-11 * xp.minimum(100.0 * level, 1.0)  # a level may be just that of an atom
+        level = level + 1e-11 * xp.minimum(
+            100.0 * level, 1.0
+        )  # a level may be just that of an atom
     # Half a step up is the same on a lattice, and is not the true atom at 0.
     table = xp.reshape(queries.survival(x + unit / 2), (-1, x.size))
     ends = table[:, margin : margin + 1], table[:, x.size - margin - 1 : x.size - margin]
@@ -80,7 +82,11 @@ def _in_window(
     if shortfall:
         table = xp.reshape(queries.stop_loss(x), (-1, x.size))
         finite = xp.where(xp.isinf(table), 0.0, table)
-        excess = look_up(backend, finite, cell) if unit else _interpolated(_stencil(backend, finite, cell), position)
+        excess = (
+            look_up(backend, finite, cell)
+            if unit
+            else _interpolated(_stencil(backend, finite, cell), position)
+        )
         excess = xp.where(xp.isinf(table[:, :1]), math.inf, excess)
     return *ends, xp.stack([quantile, excess])
 

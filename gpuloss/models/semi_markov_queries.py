@@ -33,7 +33,9 @@ class Queries:
         The largest error of the answers so far, as that of a probability.
     """
 
-    def __init__(self, backend: Backend, process: ShockProcess, times: np.ndarray, target: float) -> None:
+    def __init__(
+        self, backend: Backend, process: ShockProcess, times: np.ndarray, target: float
+    ) -> None:
         self.backend, self.process, self.rows = backend, process, chunk_rows(process)
         self.error, self._target = backend.full((self.rows,), 0.0), target
         self._given = times
@@ -50,14 +52,20 @@ class Queries:
         return values if self._given.all() else values * backend.asarray(self._given[:, None] > 0)
 
     def _averages(
-        self, starts: np.ndarray, ends: np.ndarray, purpose: str = "probability", weight: float = 1.0
+        self,
+        starts: np.ndarray,
+        ends: np.ndarray,
+        purpose: str = "probability",
+        weight: float = 1.0,
     ) -> Array:
         """Average the survival function over intervals; the error counts `weight` times."""
         backend = self.backend
         pairs, places = np.unique(ends + 1j * starts, return_inverse=True)
         intervals = Intervals(pairs.imag.copy(), pairs.real.copy())
         target = self._target / weight
-        values, error = grid.survival_averages(backend, self.process, self._times, intervals, target, purpose)
+        values, error = grid.survival_averages(
+            backend, self.process, self._times, intervals, target, purpose
+        )
         return backend.xp.take(self._noted(values, weight * error), backend.indices(places), axis=2)
 
     def _within(self, values: Array, most: float | Array = 1.0) -> Array:
@@ -107,18 +115,24 @@ class Queries:
         def excess(x: np.ndarray) -> Array:
             return self._within(mean - backend.asarray(x) * self._averages(0 * x, x, "money"), mean)
 
-        outside = backend.xp.where(backend.asarray(x) > 0.0, 0.0, mean - backend.asarray(np.minimum(x, 0)))
+        outside = backend.xp.where(
+            backend.asarray(x) > 0.0, 0.0, mean - backend.asarray(np.minimum(x, 0))
+        )
         return self._inner(x, excess, outside)
 
     def density(self, x: np.ndarray) -> Array:
         """Return the density of the part above zero."""
         backend, xp = self.backend, self.backend.xp
         if axes.own_lattice(backend, self.process) is not None:
-            raise InputError("the loss has no density, as a severity has atoms or a step was given; use sf")
+            raise InputError(
+                "the loss has no density, as a severity has atoms or a step was given; use sf"
+            )
         near = _NEAR_ZERO * float(self._claim_sizes().min())
         close = (x >= 0) & (x < near)
         points = np.append(np.where(close, near, x), [near, 2 * near] if close.any() else [])
-        found = self._inner(points, lambda x: self._averages(x, x, "density"), backend.asarray(0 * (points > 0)))
+        found = self._inner(
+            points, lambda x: self._averages(x, x, "density"), backend.asarray(0 * (points > 0))
+        )
         found = xp.maximum(found, 0.0)
         if not close.any():
             return found
@@ -126,7 +140,11 @@ class Queries:
         share = backend.asarray(np.where(close, x / near, 1.0))
         power = xp.log2((two + 1e-300) / (one + 1e-300))
         is_power = (xp.abs(power) > 1e-2) & (one * near > 1e-11)
-        like_power = xp.where(share > 0.0, one * (share + 1e-300) ** xp.maximum(power, -1.0), xp.where(power < 0.0, math.inf, 0.0 * one))
+        like_power = xp.where(
+            share > 0.0,
+            one * (share + 1e-300) ** xp.maximum(power, -1.0),
+            xp.where(power < 0.0, math.inf, 0.0 * one),
+        )
         like_line = xp.maximum(one + (two - one) * (share - 1.0), 0.0)
         return xp.where(share < 1.0, xp.where(is_power, like_power, like_line), found[:, :, :-2])
 

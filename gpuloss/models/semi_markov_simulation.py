@@ -43,7 +43,9 @@ class ShockSimulation(Estimate):
     stop_loss: Estimate
 
 
-def simulate(process: ShockProcess, times: Any, points: Any, paths: Any, seed: Any) -> ShockSimulation:
+def simulate(
+    process: ShockProcess, times: Any, points: Any, paths: Any, seed: Any
+) -> ShockSimulation:
     """Validate the arguments, and average over paths."""
     backend, dates = current_backend(), checked_times(times)
     x = np.asarray(Real(0.0, 1e100).check("points", points))
@@ -51,7 +53,9 @@ def simulate(process: ShockProcess, times: Any, points: Any, paths: Any, seed: A
     if x.size > _MOST_POINTS:
         raise refusal("the number of points", x.size, f"at most {_MOST_POINTS:,}")
     if (shocks := float(process.intensities.max(initial=0.0) * dates.max())) > MAX_EVENTS:
-        raise refusal("the highest intensity times the last time", shocks, f"at most {MAX_EVENTS:,}")
+        raise refusal(
+            "the highest intensity times the last time", shocks, f"at most {MAX_EVENTS:,}"
+        )
     count = 1 + 2 * x.size
     width = dates.size * (count + len(process._distinct_severities())) + 8
 
@@ -77,7 +81,9 @@ def simulate(process: ShockProcess, times: Any, points: Any, paths: Any, seed: A
         return estimate(mean, std, paths)
 
     with backend.activate():
-        return ShockSimulation(**vars(part(0, ())), sf=part(1, x.shape), stop_loss=part(1 + x.size, x.shape))
+        return ShockSimulation(
+            **vars(part(0, ())), sf=part(1, x.shape), stop_loss=part(1 + x.size, x.shape)
+        )
 
 
 class _Paths:
@@ -90,7 +96,10 @@ class _Paths:
 
     def losses(self, times: np.ndarray) -> Array:
         """Return the loss by each time: (rows, times, paths)."""
-        xp, total = self._backend.xp, 0.0 * self._zeros[:, None, :] * self._backend.asarray(times[:, None])
+        xp, total = (
+            self._backend.xp,
+            0.0 * self._zeros[:, None, :] * self._backend.asarray(times[:, None]),
+        )
         pairs = zip(self._process._distinct_severities(), self._clocks(times), strict=True)
         for kind, (law, clock) in enumerate(pairs, _SHOCKS):
             arrival, event = 0.0, 0
@@ -127,7 +136,9 @@ class _Paths:
             state, now = following, now + stay
             if bool(xp.all(now >= float(times.max()))):
                 return clocks
-        raise InputError(f"a path has over {MAX_EVENTS:,} sojourns; the dwell times are too short to simulate")
+        raise InputError(
+            f"a path has over {MAX_EVENTS:,} sojourns; the dwell times are too short to simulate"
+        )
 
     def _uniforms(self, kind: int, event: int, stage: int = 0) -> tuple[Array, Array, Array]:
         counters = (self._backend.indices([n]) for n in (event, kind * _STREAMS + stage))

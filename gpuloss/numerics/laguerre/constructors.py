@@ -65,7 +65,9 @@ def from_transform(
         chosen, and 65,536 may be given.
     """
     fixed = fitting.settings(1, order, scale, damping, horizon)
-    return _made(Series, fitting.fit_transform, FUNCTION.check("transform", transform), fixed, tolerance)
+    return _made(
+        Series, fitting.fit_transform, FUNCTION.check("transform", transform), fixed, tolerance
+    )
 
 
 def from_bivariate_transform(
@@ -169,7 +171,11 @@ def erlang(
     return _made(Series, fitting.fit, expand, fixed, tolerance)
 
 
-def _made(kind: Any, fit: Callable[..., fitting.Fit], source: Any, fixed: Any, tolerance: float) -> Any:
+def _made(
+    kind: Any, fit: Callable[..., fitting.Fit], source: Any, fixed: Any, tolerance: float
+) -> Any:
     backend = current_backend()
     with backend.activate():
-        return kind._of(backend, fit(backend, source, fixed, TOLERANCE.check("tolerance", tolerance)))
+        return kind._of(
+            backend, fit(backend, source, fixed, TOLERANCE.check("tolerance", tolerance))
+        )

@@ -50,15 +50,12 @@ def filon_rule(axis: Axis) -> FilonRule:
     breaks = np.append(0.0, _NEGLIGIBLE_EXPONENT / axis.damping * 2.0 ** -octaves[::-1])
     points, _ = gauss_rule(breaks, _POINTS)
     s, halves = axis.nodes(half=True), np.diff(breaks) / 2
-    weights = np.concatenate(
-        [
-            (half * np.exp(-s * left)) * _panel_weights(s * half)
-            for left, half in zip(breaks, halves, strict=False)
-        ]
-    )
+    weights = np.empty((halves.size, _POINTS, axis.order))
+    for panel, left, half in zip(weights, breaks, halves, strict=False):
+        own = (half * np.exp(-s * left)) * _panel_weights(s * half)
+        panel[:, : s.size], panel[:, s.size :] = own.real, own.imag
     influence = np.minimum(halves * axis.order, 1.0) * (breaks[:-1] <= 1.0)
-    parts = np.concatenate([weights.real, weights.imag], axis=1)
-    return FilonRule(points, parts, _lagrange()[-2:].T, influence)
+    return FilonRule(points, weights.reshape(-1, axis.order), _lagrange()[-2:].T, influence)
 
 
 def _panel_weights(rates: np.ndarray) -> np.ndarray:

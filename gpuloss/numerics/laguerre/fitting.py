@@ -11,12 +11,12 @@ from gpuloss.domains import Domain, Real, Whole, refusal
 from gpuloss.numerics.laguerre import basis, singularities
 from gpuloss.numerics.laguerre.sampling import (
     DAMPING,
-    EPSILON,
     Axis,
     axis_for,
     coefficients,
     complex_array,
     lacking,
+    rounding,
     sampled,
 )
 from gpuloss.numerics.panels import gauss_rule
@@ -34,6 +34,7 @@ _LAST_ORDER, _LAST_SEARCH = {1: 4096, 2: 1024}, {1: 512, 2: 128}
 _WIDE, _NEAR = 2.0 ** np.arange(-50, 51, 2), 2.0 ** np.array([0, -1, -0.5, 0.5, 1])
 # Last terms above this share of the largest one say nothing about the right scale.
 _LOST = 1e-2
+_ALIASING = 48.0
 _CHECKS = 2.0 ** np.arange(-24, 24, 0.5)
 _SAMPLES_AT_ONCE = 2**16
 
@@ -74,7 +75,9 @@ def settings(variables: int, order: Any, scale: Any, damping: Any, horizon: Any)
         raise refusal("order", order, "even")
     horizons = [h or math.inf for h in each("horizon", horizon, SCALE, variables)]
     scales = each("scale", scale, SCALE, variables)
-    return list(map(Setting, orders, scales, each("damping", damping, DAMPINGS, variables), horizons))
+    return list(
+        map(Setting, orders, scales, each("damping", damping, DAMPINGS, variables), horizons)
+    )
 
 
 def transform_of(
@@ -196,7 +199,9 @@ def fit(
     """
     xp, count = backend.xp, len(fixed)
     positions, axes = tuple(range(-count, 0)), [_first_axis(setting) for setting in fixed]
-    exponents = [a.damping * s.horizon for a, s in zip(axes, fixed, strict=True) if s.horizon < math.inf]
+    exponents = [
+        a.damping * s.horizon for a, s in zip(axes, fixed, strict=True) if s.horizon < math.inf
+    ]
     magnified = math.exp(sum(min(exponent, DAMPING) for exponent in exponents))
 
     def share(error: Array, dagger: Array) -> np.ndarray:
@@ -224,7 +229,8 @@ def fit(
         growing = list(range(count)) * count  # each scale depends a little on the other
         while growing:
             for i in growing:
-                if fixed[i].scale is None and (fixed[i].order or axes[i].order <= _LAST_SEARCH[count]):
+                unguided = fixed[i].order and fixed[i].horizon == math.inf
+                if fixed[i].scale is None and (unguided or axes[i].order <= _LAST_SEARCH[count]):
                     rescale(i)
             dagger = expand(axes)
             parts = [lacking(backend, dagger, position, count) for position in positions]
@@ -238,7 +244,7 @@ def fit(
             ]
             for i in growing:
                 axes[i] = axes[i]._replace(order=2 * axes[i].order)
-        error = sum(parts) + 4 * EPSILON * xp.sum(xp.abs(dagger), axis=positions)
+        error = sum(parts) + rounding(backend, dagger, count)
         if misfit is not None:
             found = misfit(dagger, axes)
             error = xp.maximum(error, xp.max(xp.where(xp.isnan(found), 0.0, found), axis=positions))
@@ -261,6 +267,10 @@ def fit(
 
 def _first_axis(fixed: Setting) -> Axis:
     order = fixed.order or max(fixed.least, _FIRST_ORDER)
-    usual = axis_for(order, fixed.horizon) if fixed.horizon < math.inf else Axis(order, 1.0, 0.0)
+    usual = (
+        axis_for(order, fixed.horizon, _ALIASING)
+        if fixed.horizon < math.inf
+        else Axis(order, 1.0, 0.0)
+    )
     damping = usual.damping if fixed.damping is None else fixed.damping
     return Axis(order, fixed.scale or usual.scale, damping)

@@ -17,12 +17,13 @@ from gpuloss.numerics.laguerre import rules, singularities
 from gpuloss.numerics.laguerre.evaluation import values_at
 from gpuloss.numerics.laguerre.sampling import (
     DAMPING,
-    EPSILON,
+    ROUNDING,
     Axis,
     axis_for,
     coefficients,
     complex_array,
     lacking,
+    rounding,
     sampled,
 )
 from gpuloss_backends.backend import Array, Backend, to_numpy
@@ -33,7 +34,6 @@ from gpuloss_backends.selector import current_backend
 FUNCTION: Any = Instance(Callable, "a function")  # type: ignore[arg-type]
 _TIMES = Real(0.0, 1e100)
 _ONLY_ROUNDING = 1e-8
-_ROUNDING = 8 * EPSILON
 # Small scales suit oscillations, and large ones a fast decay.
 _PLAIN_AXES = [
     axis_for(order, aliasing=aliasing)
@@ -43,7 +43,9 @@ _TAPERED_ORDERS = (*rules.TAPERED_ORDERS, 16384)
 _PROBES = np.linspace(1 / rules.TAPERED_SPAN, 1, 33)
 # Far up the imaginary axis, where 1 + 1 / s keeps its digits, and yet a delay has died away.
 _NEAR = 20
-_FAR = np.array([10.0 ** (k / 2) + 10.0**k * 1j for k in (*range(_NEAR), 20, 25, 30, 40, 60, 100, 150)])
+_FAR = np.array(
+    [10.0 ** (k / 2) + 10.0**k * 1j for k in (*range(_NEAR), 20, 25, 30, 40, 60, 100, 150)]
+)
 
 Sampler: TypeAlias = Callable[[np.ndarray], Array]
 """Gives the transform at host nodes, in the shape (rows, nodes)."""
@@ -87,7 +89,10 @@ def invert_laplace(transform: Callable[..., Any], times: Any, *, tolerance: floa
 def invert(transform: Callable[..., Any], times: Any, *, tolerance: float = 1e-10) -> Inversion:
     """Do what `invert_laplace` does, and return the values with their estimated error."""
     FUNCTION.check("transform", transform)
-    dates, tolerance = np.asarray(_TIMES.check("times", times)), TOLERANCE.check("tolerance", tolerance)
+    dates, tolerance = (
+        np.asarray(_TIMES.check("times", times)),
+        TOLERANCE.check("tolerance", tolerance),
+    )
     require("times", dates, (dates == 0) | (dates >= 1e-100), "0, or at least 1e-100")
     backend = current_backend()
     xp, (distinct, places) = backend.xp, np.unique(dates.ravel(), return_inverse=True)
@@ -156,21 +161,23 @@ def _at_zero(samples: np.ndarray, tolerance: float) -> np.ndarray:
     return np.stack([value, error, np.abs(value)])
 
 
-def _rounding(backend: Backend, dagger: Array) -> Array:
-    return _ROUNDING * backend.xp.max(backend.xp.abs(dagger), axis=-1)
-
-
-def _on_wide_window(backend: Backend, sample: Sampler, times: np.ndarray, tolerance: float) -> Array:
+def _on_wide_window(
+    backend: Backend, sample: Sampler, times: np.ndarray, tolerance: float
+) -> Array:
     """Return values, errors and the sizes that those are judged by: (3, rows, times)."""
     xp, top, stop = backend.xp, float(times[-1]), times.size
     for axis in _PLAIN_AXES:
         dagger = coefficients(backend, sample(axis.nodes(half=True) / top) / top, [axis])
-        error = lacking(backend, dagger) + _rounding(backend, dagger)
+        error = lacking(backend, dagger) + rounding(backend, dagger)
         size = xp.max(xp.abs(dagger), axis=-1) + 1e-300
         if float(xp.max(error / size)) <= max(tolerance * math.exp(-DAMPING), 1e-13):
             errors = error[:, None] * xp.exp(backend.asarray(DAMPING / top * times))
-            found = xp.stack([(values := values_at(backend, axis, dagger, times / top)), errors, xp.abs(values)])
-            stop = int((_relative_error(backend, found) > tolerance).nonzero()[0].max(initial=-1)) + 1
+            found = xp.stack(
+                [(values := values_at(backend, axis, dagger, times / top)), errors, xp.abs(values)]
+            )
+            stop = (
+                int((_relative_error(backend, found) > tolerance).nonzero()[0].max(initial=-1)) + 1
+            )
             break
     else:
         found = backend.full((3, dagger.shape[0], times.size), math.inf)
@@ -214,7 +221,9 @@ def _on_narrow_window(
         values, errors = growth * sums[0, ...], growth * xp.maximum(xp.abs(sums[1, ...]), least)
         passed = backend.indices(np.maximum(_PROBES.searchsorted(x) - 1, 0))
         so_far = xp.maximum(xp.take(backend.asarray(size), passed, axis=1), xp.abs(values))
-        found = xp.where(backend.asarray(own[:, None]) > 0.0, xp.stack([values, errors, so_far]), found)
+        found = xp.where(
+            backend.asarray(own[:, None]) > 0.0, xp.stack([values, errors, so_far]), found
+        )
     return found
 
 
@@ -232,14 +241,16 @@ def _converged(
         dagger = coefficients(backend, unit(axis.nodes(half=True) + shift), [axis])
         series = dagger * backend.asarray(tapers[:, None, :])
         values, changes = to_numpy(xp.abs(series @ backend.asarray(at_probes)))
-        aliased = xp.max(xp.abs(dagger @ backend.asarray(aliasing)), axis=1) * math.exp(-DAMPING / 2)
-        rounding = to_numpy(_rounding(backend, dagger))
-        error = changes.max(axis=1) + to_numpy(aliased) + rounding
+        aliased = xp.max(xp.abs(dagger @ backend.asarray(aliasing)), axis=1) * math.exp(
+            -DAMPING / 2
+        )
+        noise = to_numpy(rounding(backend, dagger))
+        error = changes.max(axis=1) + to_numpy(aliased) + noise
         size = np.maximum.accumulate(values * undamping, axis=1)
         # A function that is small throughout is still worth all its digits.
-        goal = np.maximum(size, np.minimum(rounding[:, None] / _ROUNDING + 1e-300, 1.0))
+        goal = np.maximum(size, np.minimum(noise[:, None] / ROUNDING + 1e-300, 1.0))
         worst = (error[:, None] * undamping / goal)[own].max()
-        if worst <= tolerance / 4 or (worst > before / 2 and (error < 1e3 * rounding)[own].all()):
+        if worst <= tolerance / 4 or (worst > before / 2 and (error < 1e3 * noise)[own].all()):
             break
         before = worst
     return level, series, error, size

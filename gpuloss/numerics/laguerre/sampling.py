@@ -14,7 +14,7 @@ import numpy as np
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.errors import InputError
 
-EPSILON = 2.0**-52
+ROUNDING = 2.0**-50
 DAMPING = 4.0
 """Damping times horizon. Rounding is magnified by its exponential, once for each variable."""
 # Aliasing is exp(-4 damping order / scale); this is the usual exponent.
@@ -93,6 +93,17 @@ def along(dagger: Array, position: int, terms: slice) -> Array:
     return dagger[(..., terms) + (slice(None),) * (-1 - position)]
 
 
+def rounding(backend: Backend, dagger: Array, variables: int = 1) -> Array:
+    """Return the rounding in a value of a series, which follows its norm; of shape ``batch``."""
+    xp, summed = backend.xp, tuple(range(-variables, 0))
+    largest = xp.max(xp.abs(dagger), axis=summed, keepdims=True) + 1e-300
+    return (
+        ROUNDING
+        * xp.sqrt(xp.sum((dagger / largest) ** 2, axis=summed))
+        * xp.max(largest, axis=summed)
+    )
+
+
 def lacking(backend: Backend, dagger: Array, position: int = -1, variables: int = 1) -> Array:
     """Estimate all that one axis of a series lacks, from its last quarter; of shape ``batch``.
 
@@ -101,5 +112,5 @@ def lacking(backend: Backend, dagger: Array, position: int = -1, variables: int 
     """
     xp, order, summed = backend.xp, dagger.shape[position], tuple(range(-variables, 0))
     last = along(dagger, position, slice(order - max(order // 4, 1), order))
-    noise = EPSILON / 4 * xp.max(xp.abs(dagger), axis=summed, keepdims=True)
+    noise = rounding(backend, dagger, variables)[(..., *(None,) * variables)] / 16
     return 4.0 * xp.sum(xp.maximum(xp.abs(last) - noise, 0.0), axis=summed)

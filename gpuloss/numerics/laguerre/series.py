@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuloss.domains import Real, Whole, not_allowed, refusal
 from gpuloss.numerics.laguerre import basis, fitting
-from gpuloss.numerics.laguerre.sampling import EPSILON, Axis, along, complex_array
+from gpuloss.numerics.laguerre.sampling import Axis, along, complex_array, rounding
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.chunking import check_result_size
 from gpuloss_backends.errors import InputError, warn
@@ -35,7 +35,9 @@ class _Expansion:
         axes = tuple(map(Axis, values.shape[-count:], scales, dampings))
         with backend.activate():
             error = backend.full(values.shape[:-count], 0.0)
-            self._set(backend, fitting.Fit(backend.asarray(values), axes, error, (math.inf,) * count))
+            self._set(
+                backend, fitting.Fit(backend.asarray(values), axes, error, (math.inf,) * count)
+            )
 
     def _set(self, backend: Backend, fit: fitting.Fit) -> None:
         self._backend = backend
@@ -109,9 +111,11 @@ class _Expansion:
                 spectra = (xp.fft.rfftn(series.dagger, **sizes) for series in (self, other))
                 dagger = self._differenced(xp.fft.irfftn(product(*spectra), **sizes))
                 dagger = dagger / math.prod(axis.scale for axis in axes)
-                own = EPSILON * xp.sum(xp.abs(dagger), axis=tuple(self._positions()))
+                own = rounding(backend, dagger, count)
             else:
-                dampings = [max(a.damping, b.damping) for a, b in zip(self._axes, other._axes, strict=True)]
+                dampings = [
+                    max(a.damping, b.damping) for a, b in zip(self._axes, other._axes, strict=True)
+                ]
                 settings = [
                     fitting.Setting(None, None, damping, horizon)
                     for damping, horizon in zip(dampings, horizons, strict=True)
@@ -189,7 +193,9 @@ class _Expansion:
         with self._backend.activate():
             # The terms that the series lacks reach about as far as its last one does.
             error = self.error * (4 * axis.order / axis.scale)
-            fit = fitting.Fit(self._integrated(self.dagger, position), self._axes, error, self._horizons)
+            fit = fitting.Fit(
+                self._integrated(self.dagger, position), self._axes, error, self._horizons
+            )
         return self._of(self._backend, fit)
 
     def _moment(self, powers: Sequence[Any]) -> Array:
@@ -201,7 +207,9 @@ class _Expansion:
                 kept = backend.asarray(np.arange(order) < order - max(order // 8, 1))
                 shorter = shorter * kept[(..., *(None,) * (-1 - position))]
                 for step in range(_POWER.check("power", power) + 1):
-                    terms, shorter = (max(step, 1) * self._integrated(d, position) for d in (terms, shorter))
+                    terms, shorter = (
+                        max(step, 1) * self._integrated(d, position) for d in (terms, shorter)
+                    )
             moment, size = xp.sum(terms, axis=summed), xp.sum(xp.abs(terms), axis=summed)
             doubt = xp.abs(moment - xp.sum(shorter, axis=summed))
             if bool(xp.any((doubt > _DOUBTFUL_MOMENT * size) & (self.error > 0.0))):
@@ -258,7 +266,10 @@ class Series(_Expansion):
     def transform(self, s: Any) -> Array:
         """Return the Laplace transform at `s` with Re s ≥ damping: complex, ``batch + s.shape``."""
         backend, nodes = self._backend, np.asarray(s)
-        if nodes.dtype.kind not in "iufc" or not (np.isfinite(nodes) & (nodes.real >= self.damping)).all():
+        if (
+            nodes.dtype.kind not in "iufc"
+            or not (np.isfinite(nodes) & (nodes.real >= self.damping)).all()
+        ):
             raise refusal("s", s, f"finite numbers with a real part of at least {self.damping:g}")
         with backend.activate():
             values = self._transform([complex_array(backend, nodes.ravel())])

@@ -23,7 +23,7 @@ _MOST_NOISE = 1e-5
 _BEFORE = np.geomspace(1 / 64, 1 / 4, 7)
 _AT_REST = 1e-9
 _LEAST_ORDER, _CAREFUL_ORDER, _ALIASING = 992, 16384, 56.0
-_SHIFTS = np.arange(2.0, 704.0, 2.0)
+_SHIFTS, _MARGIN = np.arange(2.0, 704.0, 2.0), 1.5
 
 
 def unseen_oscillation(
@@ -50,7 +50,9 @@ def unseen_oscillation(
     return above[:, frequencies.searchsorted(reaches)], size
 
 
-def growth(backend: Backend, sample: Callable[[np.ndarray], Array], order: int = 0, unseen: Any = 0.0) -> np.ndarray:
+def growth(
+    backend: Backend, sample: Callable[[np.ndarray], Array], order: int = 0, unseen: Any = 0.0
+) -> np.ndarray:
     """Return for each row a rate of growth that the function stays below; NaN if none is found.
 
     A singularity to the right of the line of sampling makes the inverse start before time 0, so
@@ -73,7 +75,7 @@ def growth(backend: Backend, sample: Callable[[np.ndarray], Array], order: int =
     for shift in _SHIFTS:
         if not np.isnan(rates).any():
             break
-        rates = np.where(np.isnan(rates) & at_rest(order, shift), shift, rates)
+        rates = np.where(np.isnan(rates) & at_rest(order, shift), shift + _MARGIN, rates)
     return rates
 
 
