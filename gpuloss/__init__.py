@@ -5,12 +5,25 @@ The names in ``__all__`` are the public interface; the modules beneath are inter
 
 from gpuloss._version import __version__
 from gpuloss.bounded_distribution import BoundedDistribution
+from gpuloss.calibration.bespoke import BaseCorrelationCurve, price_bespoke
 from gpuloss.calibration.calibrate import calibrate
 from gpuloss.calibration.fit import Fit
 from gpuloss.calibration.hazards import bootstrap_hazards, fit_hazard
+from gpuloss.calibration.implied_correlation import (
+    BaseCorrelations,
+    ImpliedCorrelations,
+    base_correlation,
+    compound_correlation,
+)
+from gpuloss.calibration.name_risk import NameRisk, name_risk
 from gpuloss.calibration.quotes import Quote
 from gpuloss.calibration.sensitivities import Sensitivities, sensitivities
-from gpuloss.distribution import Distribution, LatticeDistribution
+from gpuloss.distribution import (
+    DiscreteDistribution,
+    Distribution,
+    GroupCounts,
+    LatticeDistribution,
+)
 from gpuloss.jobs.sweep.outcome import Sweep
 from gpuloss.jobs.sweep.run import sweep
 from gpuloss.laws.combined import Layer, Mixture
@@ -26,11 +39,19 @@ from gpuloss.laws.counts import (
 from gpuloss.laws.discount import DiscountCurve
 from gpuloss.laws.discrete import Empirical, SeverityTable
 from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant, PiecewiseLinear
-from gpuloss.models import Ehrenfest, MarkovModulated, Model
+from gpuloss.models.base import Model
 from gpuloss.models.compound import CompoundDistribution, compound
+from gpuloss.models.credit_risk_plus import CreditRiskPlus
+from gpuloss.models.ehrenfest import Ehrenfest
+from gpuloss.models.gaussian_copula import GaussianCopula
+from gpuloss.models.joint_jump import JointJump
+from gpuloss.models.loans.contributions import Contributions
+from gpuloss.models.loans.law import LoanBookDistribution
+from gpuloss.models.markov_modulated import MarkovModulated
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.simulation import MarkedPoisson
 from gpuloss.models.storage import load_model, save_model
+from gpuloss.models.survival_counts import counts_from_survival
 from gpuloss.pricing.cds import CdsPrices, price_cds
 from gpuloss.pricing.instruments import Basket, Index, Tranche
 from gpuloss.pricing.prices import Prices, price
@@ -42,13 +63,18 @@ __all__ = [
     "AccuracyError",
     "AccuracyWarning",
     "BackendError",
+    "BaseCorrelationCurve",
+    "BaseCorrelations",
     "Basket",
     "Binomial",
     "BoundedDistribution",
     "CdsPrices",
     "CompoundDistribution",
+    "Contributions",
     "CountTable",
+    "CreditRiskPlus",
     "DiscountCurve",
+    "DiscreteDistribution",
     "Distribution",
     "Ehrenfest",
     "Empirical",
@@ -56,17 +82,23 @@ __all__ = [
     "ExponentialDecay",
     "Fit",
     "Gamma",
+    "GaussianCopula",
     "Geometric",
+    "GroupCounts",
+    "ImpliedCorrelations",
     "Index",
     "InputError",
+    "JointJump",
     "LatticeDistribution",
     "Layer",
+    "LoanBookDistribution",
     "Lognormal",
     "Lomax",
     "MarkedPoisson",
     "MarkovModulated",
     "Mixture",
     "Model",
+    "NameRisk",
     "NegativeBinomial",
     "PiecewiseConstant",
     "PiecewiseLinear",
@@ -81,12 +113,17 @@ __all__ = [
     "Weibull",
     "ZeroModified",
     "__version__",
+    "base_correlation",
     "bootstrap_hazards",
     "calibrate",
     "compound",
+    "compound_correlation",
+    "counts_from_survival",
     "fit_hazard",
     "load_model",
+    "name_risk",
     "price",
+    "price_bespoke",
     "price_cds",
     "save_model",
     "sensitivities",

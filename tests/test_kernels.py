@@ -17,9 +17,10 @@ from gpuloss_backends.backend import Backend
 from gpuloss_backends.kernels import KERNELS, resolvent_series, uniformize
 from gpuloss_backends.kernels.kernel import AGREEMENT, Kernel, cuda_source
 from support import cuda
-from support.backends import STRICT, assert_close
+from support.backends import STRICT, assert_close, host
 from support.market import ROOT
 from support.strategies import as_generator
+from support.tools import missing
 
 CUDA_KERNELS = {kernel.name: kernel for kernel in KERNELS if "cuda" in kernel.forms}
 each_cuda_kernel = pytest.mark.parametrize("kernel", CUDA_KERNELS.values(), ids=CUDA_KERNELS)
@@ -35,7 +36,10 @@ def emulated(tmp_path_factory):
 def test_the_form_that_a_backend_takes_equals_the_portable_one(backend, kernel):
     plain = Backend(form="portable")
     expected = kernel(plain, *kernel.sample(plain, 19))
-    assert_close(kernel(backend, *kernel.sample(backend, 19)), expected, atol=AGREEMENT)
+    found = host(kernel(backend, *kernel.sample(backend, 19)))
+    np.testing.assert_allclose(
+        found, expected, atol=AGREEMENT, rtol=0, equal_nan=False, strict=True
+    )
 
 
 @st.composite
@@ -80,7 +84,7 @@ def test_cuda_source_is_right_and_clean_under_address_sanitizer(kernel, tmp_path
     query = [cuda.need_compiler(), "-print-file-name=libasan.so"]
     runtime = subprocess.run(query, capture_output=True, text=True, check=True).stdout.strip()
     if not os.path.isabs(runtime):
-        cuda.unavailable("libasan")
+        missing("libasan")
     program = f"""
 from gpuloss_backends.kernels import KERNELS
 from support.cuda import EmulatedCuda
@@ -112,7 +116,7 @@ def test_cuda_source_compiles_with_no_spills(kernel, architecture):
     try:
         nvrtc.getVersion()
     except Exception:
-        cuda.unavailable("NVRTC")
+        missing("NVRTC")
     source = cuda_source(kernel.package)
     program = nvrtc.createProgram(source, "kernel.cu", [], [])
     nvrtc.compileProgram(program, [f"-arch={architecture}", "--ptxas-options=-v"])

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from gpuloss.distribution import Distribution, LatticeDistribution
+from gpuloss.distribution import DiscreteDistribution, Distribution, LatticeDistribution
 from gpuloss.domains import Choice
 from gpuloss.jobs import loss_plots
 from gpuloss.jobs.job import Job
+from gpuloss.jobs.loan_report import loan_report
 from gpuloss.jobs.report import Report, Table, number, percent
 from gpuloss.models.compound import Compound
+from gpuloss.models.credit_risk_plus import CreditRiskPlus
+from gpuloss.models.groups import GroupedPool
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.regimes import RegimeModel
 from gpuloss_backends.backend import to_numpy
@@ -24,6 +27,10 @@ _MOST_POINTS_IN_JSON = 2**16
 
 def loss_report(job: Job) -> Report:
     """Describe the distribution that the job's model gives."""
+    if isinstance(job.model, CreditRiskPlus):
+        _only(job)
+        describe = functools.partial(_described, job, quantity="loss", times=None, in_percent=False)
+        return loan_report(job.model, job.labels, job.tables.loss.quantiles, describe)
     if isinstance(job.model, Compound):
         return _compound(job, job.model)
     if isinstance(job.model, RecoveryProcess):
@@ -36,6 +43,8 @@ def _portfolio(job: Job) -> Report:
     model, times, quantity = job.portfolio, _times(job), _quantity(job, "loss", "defaults")
     in_percent = quantity == "loss" and model._loss_is_fraction
     report = _described(job, getattr(model, quantity)(times), quantity, times, in_percent)
+    if isinstance(model, GroupedPool) and model._is_grouped:
+        report = _with_groups(report, model, times)
     if not job.tables.loss.by_regime:
         return report
     if not isinstance(model, RegimeModel):
@@ -43,6 +52,20 @@ def _portfolio(job: Job) -> Report:
     joint = {"regimes_and_defaults": model.regimes_and_defaults(times).probabilities}
     draw = functools.partial(loss_plots.joint_law, model, max(times))
     return replace(report, data=report.data | joint, draw=draw)
+
+
+def _with_groups(report: Report, model: GroupedPool, times: list[float]) -> Report:
+    law = model.defaults_by_group(times)
+    means = np.array([to_numpy(law.marginal(group).mean()) for group in range(len(model.names))])
+    data = {"group_mean_defaults": means.T}
+    if law.joint.size <= _MOST_POINTS_IN_JSON * len(times):
+        data["defaults_by_group"] = law.joint
+    rows = [
+        [f"group {group + 1}, {size} names", *map(number, means[group])]
+        for group, size in enumerate(model.names)
+    ]
+    table = Table("Mean number of defaults", ["", *_names(times)], rows)
+    return Report(report.data | data, [*report.sections, table], report.draw)
 
 
 def _compound(job: Job, model: Compound) -> Report:
@@ -54,7 +77,7 @@ def _compound(job: Job, model: Compound) -> Report:
         f"The grid has {points:,} points {step:g} apart; a probability of {beyond:.1e} is beyond."
     )
     grid = {"step": step, "points": points, "mass_beyond": beyond}
-    return Report(report.data | grid, [*report.sections, note], report.draw)
+    return replace(report, data=report.data | grid, sections=[*report.sections, note])
 
 
 def _recovery(job: Job, model: RecoveryProcess) -> Report:
@@ -87,7 +110,9 @@ def _recovery(job: Job, model: RecoveryProcess) -> Report:
         rows = [[key.replace("_", " "), *map(show, values)] for key, values in found.items()]
         sections.append(Table(f"Simulation of {table.paths:,} paths", ["", *_names(times)], rows))
     draw = functools.partial(loss_plots.recovery_histogram, model, max(times))
-    return Report(report.data | data, sections, draw if is_rate else report.draw)
+    return replace(
+        report, data=report.data | data, sections=sections, draw=draw if is_rate else report.draw
+    )
 
 
 def _only(job: Job, *keys: str) -> None:
@@ -100,11 +125,7 @@ def _quantity(job: Job, *known: str) -> str:
 
 
 def _times(job: Job) -> list[float]:
-    if (times := job.tables.loss.times) is not None:
-        return times
-    if "maturity" not in job.terms:
-        raise InputError("loss.times is missing, and there is no contract.maturity to stand in")
-    return [job.terms["maturity"]]
+    return job.times("loss.times", job.tables.loss.times)
 
 
 def _names(times: list[float] | None) -> list[str]:
@@ -126,15 +147,22 @@ def _described(
         "expected_shortfall": to_numpy(law.expected_shortfall(levels)),
         "error": law.error,
     }
-    if isinstance(law, LatticeDistribution) and law.probabilities.shape[-1] <= _MOST_POINTS_IN_JSON:
+    if (
+        isinstance(law, LatticeDistribution | DiscreteDistribution)
+        and law.probabilities.shape[-1] <= _MOST_POINTS_IN_JSON
+    ):
         data |= {"support": law.support, "probabilities": law.probabilities}
     rows = _statistics(data, percent if in_percent else number)
     label, scale = (f"{words} (%)", 100) if in_percent else (words, 1)
     draw = functools.partial(loss_plots.body_and_tail, law, names, label, scale)
-    return Report(data, [Table(f"Distribution of the {words}", ["", *names], rows)], draw)
+    table = Table(f"Distribution of the {words}", ["", *names], rows)
+    figures = _statistics(data, float)
+    records = [dict(zip(["figure", *names], row, strict=True)) for row in figures]
+    headline = {f"{label} at {names[-1]}": {row[0]: scale * row[-1] for row in figures}}
+    return Report(data, [table], draw, records=records, headline=headline)
 
 
-def _statistics(data: dict[str, Any], show: Callable[[float], str]) -> list[list[str]]:
+def _statistics(data: dict[str, Any], show: Callable[[float], Any]) -> list[list[Any]]:
     lines = [("mean", data["mean"]), ("standard deviation", data["std"])]
     for key, name in ("quantiles", "quantile"), ("expected_shortfall", "expected shortfall"):
         levels = enumerate(data["levels"])

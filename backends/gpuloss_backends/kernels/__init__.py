@@ -1,5 +1,10 @@
 """Hot loops, each with one signature and up to three forms."""
 
+from gpuloss_backends.kernels.complex_exp import complex_exp
+from gpuloss_backends.kernels.grid_resolvent import grid_resolvent_series
+from gpuloss_backends.kernels.grid_uniformization import uniformize_grid
+from gpuloss_backends.kernels.factor_recursion import factor_recursion
+from gpuloss_backends.kernels.name_effects import name_effects
 from gpuloss_backends.kernels.normal_cdf import normal_cdf
 from gpuloss_backends.kernels.panjer import panjer_recursion
 from gpuloss_backends.kernels.resolvent import resolvent_series
@@ -10,18 +15,28 @@ from gpuloss_backends.kernels.uniformization import uniformize
 KERNELS = (
     uniformize,
     resolvent_series,
+    uniformize_grid,
+    grid_resolvent_series,
     panjer_recursion,
     thinning_candidates,
     thinned_sums,
     normal_cdf,
+    complex_exp,
+    factor_recursion,
+    name_effects,
 )
 
 __all__ = [
     "KERNELS",
+    "complex_exp",
+    "grid_resolvent_series",
+    "factor_recursion",
+    "name_effects",
     "normal_cdf",
     "panjer_recursion",
     "resolvent_series",
     "thinned_sums",
     "thinning_candidates",
     "uniformize",
+    "uniformize_grid",
 ]
