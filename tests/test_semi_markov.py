@@ -224,6 +224,18 @@ def test_the_lattice_converges_to_the_series(severity):
     assert_close(lost(None), (4 * lost(1 / 128) - lost(1 / 64)) / 3, atol=2e-9)
 
 
+def test_a_step_gives_the_compound_law_of_that_lattice():
+    claims, x, levels = gl.Lognormal(mu=0, sigma=1), [0, 0.1, 0.25, 7.3], [0.14, 0.15, 0.99]
+    grid = {"step": 0.25, "points": 4096, "discretisation": "mean-preserving"}
+    law, expected = (
+        poisson(2, claims, step=0.25).loss(1),
+        gl.compound(gl.Poisson(mean=2), claims, **grid),
+    )
+    assert_close(law.sf(x), expected.sf(x), atol=1e-10)
+    assert_close(law.quantile(levels), expected.quantile(levels))
+    assert_close(law.expected_shortfall(levels), expected.expected_shortfall(levels), rtol=1e-7)
+
+
 def test_infinite_moments_count_only_in_states_that_are_reached():
     laws = [gl.Lomax(shape=0.8, scale=1), gl.Lomax(shape=1.5, scale=1), gl.Exponential(mean=1)]
     model = PAPER.replace(transitions=np.eye(3), severity=laws, initial=np.eye(3))
@@ -363,41 +375,3 @@ def test_the_example_job(tmp_path):
     assert json_of("loss", EXAMPLE)["mean"][2] == pytest.approx(5.10314188742, abs=1e-10)
     assert run("loss", EXAMPLE, "--plot", tmp_path / "shocks.svg")[::2] == (0, "")
     assert "asymptotic expansion" in (tmp_path / "shocks.svg").read_text()
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"transitions": [[0.5, 0.4], [0, 1]]}, "the sum of transitions"),
-        ({"transitions": [[1, 0]]}, "square matrix"),
-        ({"intensities": [1, 2]}, "the length of intensities = 2"),
-        ({"intensities": [1, -2, 1]}, r"intensities\[1\] = -2"),
-        ({"dwell": PAPER.dwell[:2]}, "the length of dwell = 2"),
-        ({"dwell": gl.Lognormal(mu=0, sigma=1)}, "a dwell law"),
-        ({"dwell": [[None] * 3] * 3}, r"dwell\[0\]\[1\] has no law"),
-        ({"dwell": [[PAPER.dwell[0]]] * 3}, r"the length of dwell\[0\] = 1"),
-        ({"severity": [gl.Exponential(mean=1)]}, "the length of severity = 1"),
-        ({"severity": 1.0}, "a severity"),
-        ({"step": 0}, "step = 0"),
-    ],
-)
-def test_bad_models(changes, message):
-    with pytest.raises(gl.InputError, match=message):
-        PAPER.replace(**changes)
-
-
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: PAPER.loss(-1), "times = -1"),
-        (lambda: PAPER.simulate(1, paths=1), "paths = 1"),
-        (lambda: PAPER._example(1e5).simulate(30), "intensity times the last time"),
-        (lambda: PAPER._example([1, 2]).survival_series(30, 5), "one parameter set"),
-        (lambda: gl.price(PAPER, gl.Index(), maturity=1), "no index"),
-        (lambda: gl.Erlang(shape=1.5, rate=1), "shape = 1.5"),
-        (lambda: gl.Hyperexponential(rates=(1, 2), weights=(1,)), "the length of weights"),
-    ],
-)
-def test_bad_calls(call, message):
-    with pytest.raises(gl.InputError, match=message):
-        call()

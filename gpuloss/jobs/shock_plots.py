@@ -36,7 +36,7 @@ def shock_figures(model: SemiMarkovShocks, horizon: float, figure: "Figure") -> 
             where, label = x[1:], "density above zero (per unit of money)"
             heights = to_numpy(at_dates.density(where))
         except InputError:
-            where, label = x[5::5], f"probability of a bin of width {x[5]:.3g}"
+            where, label = x[5::5] - x[5] / 2, f"probability of a bin of width {x[5]:.3g}"
             heights = -np.diff(above[:, ::5])
     names = [f"{date:g}Y" for date in dates]
     plots.lines(atom, times, [("", empty)], (_YEARS, "probability of no loss"))

@@ -46,7 +46,8 @@ class SemiMarkovShocks(ShockProcess, Model):
         The law of the first state, whose sojourn starts at time 0.
     step : float, optional
         Puts every shock on the multiples of this amount, keeping its mean. Probabilities are then
-        those of that lattice law, and `error` leaves the rounding out.
+        those of that lattice law, and `error` leaves the rounding out. `std` and `simulate`
+        ignore it.
     tolerance : float, default 1e-10
         The largest absolute error to accept in a probability.
     """

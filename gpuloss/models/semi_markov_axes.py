@@ -57,7 +57,7 @@ class Stage(NamedTuple):
 
 
 class Intervals(NamedTuple):
-    """Where the survival function is averaged. Ends increase; a start is 0 or above half its end."""
+    """Where the survival function is averaged. Ends rise; a start is 0 or over half its end."""
 
     starts: np.ndarray
     ends: np.ndarray
@@ -80,8 +80,13 @@ def _linear(
     return finish
 
 
-def _positive(backend: Backend, law: Severity) -> Array:
-    return backend.xp.astype(law._sf(backend, backend.full((1, 1), 0.0)), backend.xp.complex128)
+def _positive(backend: Backend, law: Severity, step: float | None = None) -> Array:
+    """Return the chance that a shock is not 0, (rows or 1, 1), on a lattice if there is a step."""
+    if step is None:
+        chance = law._sf(backend, backend.full((1, 1), 0.0))
+    else:
+        chance = discretised(backend, law, "mean-preserving", backend.asarray([step]), 1)
+    return backend.xp.astype(chance, backend.xp.complex128)
 
 
 def any_loss_stage(backend: Backend) -> Stage:
@@ -89,7 +94,7 @@ def any_loss_stage(backend: Backend) -> Stage:
 
     def shocks(process: ShockProcess) -> Shocks:
         costs = process._by_state(
-            [_positive(backend, law) for law in process._distinct_severities()]
+            [_positive(backend, law, process.step) for law in process._distinct_severities()]
         )
         return Shocks(costs, costs)
 

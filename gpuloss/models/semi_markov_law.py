@@ -11,8 +11,8 @@ from gpuloss.distribution import Distribution, check_accuracy
 from gpuloss.domains import TOLERANCE, Instance, Real
 from gpuloss.models import semi_markov_grid as grid
 from gpuloss.models.semi_markov_process import ShockProcess
-from gpuloss.models.semi_markov_queries import Queries
 from gpuloss.models.semi_markov_quantiles import quantiles
+from gpuloss.models.semi_markov_queries import Queries
 from gpuloss.values import declare, trusted
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.chunking import spread_rows
@@ -108,10 +108,12 @@ class ShockDistribution(Distribution):
         return self._backend.xp.sqrt(self._queries.variance())
 
     def _layer_losses(self, attach: Array, detach: Array) -> Array:
-        """The grid is made for these layers, so only now does `error` get its values."""
-        backend, shares = self._backend, self._queries.layers(to_numpy(attach), to_numpy(detach))
-        self.error[...] = self._queries.error[:, None]
-        return backend.xp.matrix_transpose(shares)
+        shares = self._queries.layers(to_numpy(attach), to_numpy(detach))
+        return self._backend.xp.matrix_transpose(shares)
+
+    def _layer_error(self, attach: Array, detach: Array) -> Array:
+        """The grid is made for the layers, so this comes after `_layer_losses`."""
+        return self.error + self._queries.error[:, None]
 
 
 def flat_law(

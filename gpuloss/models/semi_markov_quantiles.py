@@ -59,14 +59,14 @@ def _in_window(
 ) -> tuple[Array, Array, Array]:
     """Return the survival at both ends, and the quantile and stop-loss, held within the window."""
     backend, xp = queries.backend, queries.backend.xp
-    x, margin = top * _UNIT_TABLE, _STENCIL // 2
+    x: np.ndarray = top * _UNIT_TABLE
+    margin = _STENCIL // 2
     if unit:
         x, margin = unit * np.arange(int(top / _SPAN / unit), math.ceil(top / unit) + 1), 0
         level = level + 1e-11 * xp.minimum(
             100.0 * level, 1.0
         )  # a level may be just that of an atom
-    # Half a step up is the same on a lattice, and is not the true atom at 0.
-    table = xp.reshape(queries.survival(x + unit / 2), (-1, x.size))
+    table = xp.reshape(queries.survival(x), (-1, x.size))
     ends = table[:, margin : margin + 1], table[:, x.size - margin - 1 : x.size - margin]
     above = xp.astype(count_up_to(backend, -table, -level * (1.0 + 2.0**-52)), xp.float64)
     cell = xp.minimum(xp.maximum(above, float(margin)), x.size - margin - 1.0)

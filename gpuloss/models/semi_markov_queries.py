@@ -165,7 +165,7 @@ class Queries:
         return np.unique(4.0 ** np.ceil(np.log2(sizes) / 2))
 
     def _integral_moments(self, order: int) -> tuple[Array, Array, Array]:
-        """Return the mean and variance of the integral of a moment rate, and where it is infinite."""
+        """Return the mean and variance of an integrated moment rate, and where it is infinite."""
         backend, xp, parts = self.backend, self.backend.xp, []
         rates, infinite = self.process._moment_rates(backend, order)
         for _, times in Intervals(self._times, self._times).windows(_MOMENT_SPAN, self._times.size):

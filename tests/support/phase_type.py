@@ -54,7 +54,7 @@ def count_law(transitions, dwell, intensities, initial, times, jumps=None):
 
 
 def gamma_mixture(counts, x, shape=1.0, scale=1.0):
-    """Return the survival function and stop-loss, each (times, x), when a count is a gamma claim."""
+    """Return the survival function and stop-loss, each (times, x), for gamma claims."""
     shapes, y = shape * np.arange(1, counts.shape[1])[:, None], np.asarray(x) / scale
     above = special.gammaincc(shapes, y)
     excess = scale * (shapes * special.gammaincc(shapes + 1, y) - y * above)

@@ -206,7 +206,7 @@ def _on_narrow_window(
     for scan in singularities.SCANS:
         unseen, sizes = singularities.unseen_oscillation(backend, unit, scan, _reaches())
         allowed = 0.1 * tolerance * np.clip(sizes, 1e-300, 1.0) + 1e-14 * sizes
-        first = min(int((unseen.T > allowed).any(axis=1).sum()), len(_TAPERED_ORDERS) - 1)
+        first = min(int((allowed < unseen.T).any(axis=1).sum()), len(_TAPERED_ORDERS) - 1)
         scanned.append(unseen)
         if not first:
             break
