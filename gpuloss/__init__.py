@@ -38,6 +38,7 @@ from gpuloss.laws.counts import (
 )
 from gpuloss.laws.discount import DiscountCurve
 from gpuloss.laws.discrete import Empirical, SeverityTable
+from gpuloss.laws.dwell import Erlang, Hyperexponential, Hypoexponential
 from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant, PiecewiseLinear
 from gpuloss.models.base import Model
 from gpuloss.models.compound import CompoundDistribution, compound
@@ -51,9 +52,13 @@ from gpuloss.models.loans.contributions import Contributions
 from gpuloss.models.loans.law import LoanBookDistribution
 from gpuloss.models.markov_modulated import MarkovModulated
 from gpuloss.models.recovery import RecoveryProcess
+from gpuloss.models.semi_markov import SemiMarkovShocks
+from gpuloss.models.semi_markov_law import ShockDistribution
 from gpuloss.models.simulation import MarkedPoisson
 from gpuloss.models.storage import load_model, save_model
 from gpuloss.models.survival_counts import counts_from_survival
+from gpuloss.numerics import laguerre
+from gpuloss.numerics.laguerre import invert_laplace
 from gpuloss.pricing.cds import CdsPrices, price_cds
 from gpuloss.pricing.instruments import Basket, Index, Tranche
 from gpuloss.pricing.prices import Prices, price
@@ -80,6 +85,7 @@ __all__ = [
     "Distribution",
     "Ehrenfest",
     "Empirical",
+    "Erlang",
     "Exponential",
     "ExponentialDecay",
     "Fit",
@@ -87,6 +93,8 @@ __all__ = [
     "GaussianCopula",
     "Geometric",
     "GroupCounts",
+    "Hyperexponential",
+    "Hypoexponential",
     "ImpliedCorrelations",
     "Index",
     "InputError",
@@ -109,8 +117,10 @@ __all__ = [
     "Prices",
     "Quote",
     "RecoveryProcess",
+    "SemiMarkovShocks",
     "Sensitivities",
     "SeverityTable",
+    "ShockDistribution",
     "Sweep",
     "SystemicRisk",
     "Tranche",
@@ -124,6 +134,8 @@ __all__ = [
     "compound_correlation",
     "counts_from_survival",
     "fit_hazard",
+    "invert_laplace",
+    "laguerre",
     "load_model",
     "name_risk",
     "price",

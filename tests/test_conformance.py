@@ -115,5 +115,10 @@ def test_any_numbers_in_the_domains_give_a_law(kind, data):
         assert kind._limited  # only a joint constraint may refuse numbers in their domains
         reject()
     law = model.loss(data.draw(strategies.times))
+    if not isinstance(law, gl.LatticeDistribution):
+        above = law.sf([-1, 0, 1e-3, 1, 1e3, np.inf])
+        assert (above[0], above[-1]) == (1, 0)
+        assert np.diff(above).max() <= 2 * law.error <= 2e-10
+        return
     assert law.probabilities.min() >= 0
     assert abs(law.probabilities.sum() - 1) <= law.error <= 1e-10

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from gpuloss.distribution import DiscreteDistribution, Distribution, LatticeDistribution
-from gpuloss.domains import Choice
-from gpuloss.jobs import loss_plots
+from gpuloss.jobs import loss_plots, shock_plots
 from gpuloss.jobs.job import Job
 from gpuloss.jobs.loan_report import loan_report
+from gpuloss.jobs.quantities import checked_quantity
 from gpuloss.jobs.report import Report, Table, number, percent
 from gpuloss.models.compound import Compound
 from gpuloss.models.credit_risk_plus import CreditRiskPlus
 from gpuloss.models.groups import GroupedPool
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.regimes import RegimeModel
+from gpuloss.models.semi_markov import SemiMarkovShocks
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import InputError
 
@@ -40,11 +41,16 @@ def loss_report(job: Job) -> Report:
 
 def _portfolio(job: Job) -> Report:
     _only(job, "times", "quantity", "by_regime")
-    model, times, quantity = job.portfolio, _times(job), _quantity(job, "loss", "defaults")
+    model, times = job.portfolio, _times(job)
+    quantity = _quantity(job)
     in_percent = quantity == "loss" and model._loss_is_fraction
     report = _described(job, getattr(model, quantity)(times), quantity, times, in_percent)
     if isinstance(model, GroupedPool) and model._is_grouped:
         report = _with_groups(report, model, times)
+    if isinstance(model, SemiMarkovShocks):
+        draw = functools.partial(shock_plots.shock_figures, model, max(times))
+        rate = {"long_run_loss_rate": to_numpy(model.long_run_loss_rate())}
+        report = replace(report, data=report.data | rate, draw=draw)
     if not job.tables.loss.by_regime:
         return report
     if not isinstance(model, RegimeModel):
@@ -83,7 +89,7 @@ def _compound(job: Job, model: Compound) -> Report:
 def _recovery(job: Job, model: RecoveryProcess) -> Report:
     _only(job, "times", "quantity", "paths", "seed")
     table, times = job.tables.loss, _times(job)
-    quantity = _quantity(job, "recovery-rate", "remaining-debt")
+    quantity = _quantity(job)
     is_rate = quantity == "recovery-rate"
     law = model.recovery_rate(times) if is_rate else model.remaining_debt(times)
     report = _described(job, law, quantity, times, in_percent=is_rate)
@@ -120,8 +126,8 @@ def _only(job: Job, *keys: str) -> None:
         raise InputError(f"loss.{unused[0]} does not apply to this kind of model")
 
 
-def _quantity(job: Job, *known: str) -> str:
-    return Choice(known).check("loss.quantity", job.tables.loss.quantity or known[0])
+def _quantity(job: Job) -> str:
+    return checked_quantity("loss.quantity", job.model, job.tables.loss.quantity)
 
 
 def _times(job: Job) -> list[float]:

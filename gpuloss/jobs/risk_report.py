@@ -46,7 +46,10 @@ def risk_report(model: Any, times: Any, lag: float = 0.0, classes: Sequence[str]
     label = f"time of the distress seen (years), effects {lag:g}Y on" if lag else "time (years)"
     draw = functools.partial(draw_measures, data, first, label)
     head = {"names": list(model.names), "times": first, "later": later}
-    groups = _groups(data, _MOST_CLASSES_DRAWN)
+    joint = np.where(
+        np.greater(data["joint_distress"], data["error"]), data["joint_distress"], np.nan
+    )
+    groups = _groups(data | {"joint_distress": joint}, _MOST_CLASSES_DRAWN)
     headline = {
         f"{title} at {columns[-1]}": {name: values[-1] for name, values in curves}
         for title, curves in groups.items()

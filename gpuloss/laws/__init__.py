@@ -1,6 +1,15 @@
 """Laws and curves that models and contracts are made of."""
 
-from gpuloss.laws import combined, continuous, counts, discrete, intensity, name_hazards
+from gpuloss.laws import (
+    combined,
+    continuous,
+    counts,
+    discrete,
+    dwell,
+    intensity,
+    name_hazards,
+    semi_markov,
+)
 from gpuloss.values import Value
 
 LAWS: dict[str, type[Value]] = {
@@ -15,6 +24,11 @@ LAWS: dict[str, type[Value]] = {
     "lognormal": continuous.Lognormal,
     "lomax": continuous.Lomax,
     "weibull": continuous.Weibull,
+    "erlang": dwell.Erlang,
+    "hypoexponential": dwell.Hypoexponential,
+    "hyperexponential": dwell.Hyperexponential,
+    "by-destination": semi_markov.ByDestination,
+    "never": semi_markov.Never,
     "severity-table": discrete.SeverityTable,
     "empirical": discrete.Empirical,
     "mixture": combined.Mixture,

@@ -6,6 +6,7 @@ from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.models.joint_jump import JointJump
 from gpuloss.models.levy_frailty import LevyFrailty
 from gpuloss.models.markov_modulated import MarkovModulated
+from gpuloss.models.semi_markov import SemiMarkovShocks
 
 __all__ = ["MODELS", "Model"]
 
@@ -15,5 +16,6 @@ MODELS: dict[str, type[Model]] = {
     "joint-jump": JointJump,
     "levy-frailty": LevyFrailty,
     "markov-modulated": MarkovModulated,
+    "semi-markov-shocks": SemiMarkovShocks,
 }
 """Every model, by its ``kind`` in job files and saved models."""

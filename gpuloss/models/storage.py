@@ -42,7 +42,7 @@ def from_keywords(keywords: Mapping[str, Any], kinds: Mapping[str, type[V]]) -> 
         raise InputError(f"the key 'kind' is missing (allowed: {', '.join(kinds)})")
 
     def with_laws(place: str, field: Any) -> Any:
-        if isinstance(field, list) and any(isinstance(part, dict) for part in field):
+        if isinstance(field, list) and any(isinstance(part, dict | list) for part in field):
             return [with_laws(f"{place}[{i}]", part) for i, part in enumerate(field)]
         with located(place):
             return from_keywords(field, LAWS) if isinstance(field, dict) else field
