@@ -84,6 +84,19 @@ def test_the_tolerance_is_met(tolerance):
     assert np.abs(law.probabilities - closed_formula(model, 5)).max() <= law.error <= tolerance
 
 
+@each_subordinator
+@pytest.mark.parametrize("names", [(600,), (1, 124)])
+def test_the_error_holds_from_broad_to_sharp_laws(subordinator, names):
+    keywords = {"hazards": 0.1, "eta": np.geomspace(0.01, 1e5, 8), "subordinator": subordinator}
+    times, model = np.geomspace(0.25, 30, 12), gl.LevyFrailty(names=names, beta=0, **keywords)
+    for eta, beta in zip(model.eta, model.highest_beta, strict=True):
+        coarse, fine = (
+            model.replace(eta=eta, beta=beta, tolerance=t).defaults(times) for t in (1e-7, 1e-10)
+        )
+        misses = np.abs((coarse.probabilities - fine.probabilities).cumsum(axis=1)).max(axis=1)
+        assert np.all(misses <= coarse.error)
+
+
 def test_a_loading_that_is_all_but_zero():
     model = gl.LevyFrailty(**PAPER | {"names": (5, 6), "loadings": (1, 1e-12)})
     assert_close(model.defaults(20).probabilities, closed_formula(model, 20), atol=1e-11)

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.kernels.binomial_runs import FLOOR, binomial_runs
 
 _RUN = 8
 # No trial escapes this exposure, to rounding. The bound keeps a run's growth below exp(400).
 _CERTAIN = 45.0
 _LOWEST_LOG = -550.0
-# Added to every probability, since subnormal numbers would slow the products that follow.
-_FLOOR = 1e-60
 
 
 @functools.lru_cache(maxsize=64)
@@ -39,18 +38,14 @@ class BinomialTable:
         """Return (cases, points, width), given each case's size by number, and its exposures."""
         xp, exposure = self._backend.xp, self._backend.xp.minimum(exposure, _CERTAIN)
         own = xp.take(self._table[:, : math.ceil(width / _RUN), :], which, axis=0)
-        odds, powers = xp.expm1(exposure), [xp.ones_like(exposure)]
-        logs = xp.stack([powers[0], xp.log(odds + 1e-300) - exposure, -exposure], axis=1)
-        for _ in range(min(width, _RUN) - 1):
-            powers.append(powers[-1] * odds)
-        laws = own[:, :, 3 : 3 + len(powers), None] * xp.stack(powers, axis=1)[:, None, :, :]
-        laws *= xp.exp(xp.maximum(own[:, :, :3] @ logs, _LOWEST_LOG))[:, :, None, :]
-        laws += _FLOOR
-        laws = xp.reshape(laws, (exposure.shape[0], -1, exposure.shape[1]))
+        odds = xp.expm1(exposure)
+        logs = xp.stack([xp.ones_like(odds), xp.log(odds + 1e-300) - exposure, -exposure], axis=1)
+        firsts = xp.exp(xp.maximum(own[:, :, :3] @ logs, _LOWEST_LOG))
+        laws = binomial_runs(self._backend, firsts, own[:, :, 3 : 3 + min(width, _RUN)], odds)
         return xp.matrix_transpose(laws[:, :width, :])
 
     def full(self, which: Array, exposure: Array) -> Array:
         """Return the probability that every trial has its event, of shape (cases, points, 1)."""
         xp = self._backend.xp
         sizes = xp.take(self._table[:, 0, 2:3], which, axis=0)
-        return ((-xp.expm1(-exposure)) ** sizes + _FLOOR)[:, :, None]
+        return ((-xp.expm1(-exposure)) ** sizes + FLOOR)[:, :, None]

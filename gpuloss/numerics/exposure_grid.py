@@ -11,21 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuloss.numerics.small_products import product
 from gpuloss.numerics.subordinators import Subordinator
 from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.chunking import map_chunks
+from gpuloss_backends.kernels.barycentric import barycentric_sums
 
 _SCALE = 0.7
-_FINEST = 3e-15
 # A taper over this many nodes falls from 1 to 0, both to rounding, and adds little bandwidth.
 _TAPER_NODES = 80
-_TABLE_BYTES = 48 * 2**20
-_BLOCK_BYTES = 2**20
 # The quadrature's variable t has y = _BEND * step * log(1 + exp(t)), so that its nodes are even in
 # log z near zero, and even in y beyond. Its step resolves these frequencies, in radians.
 _BEND = 12.0
 _BASE_FREQUENCY, _PEAK_FREQUENCY = 58.0, 17.0
 _SHARP = 100.0
-_POINTS_AT_ONCE = 8
 
 
 @functools.lru_cache(maxsize=256)
@@ -37,8 +36,7 @@ def spacing(trials: int, accuracy: float) -> float:
     z = _SCALE * np.sinh(np.linspace(0, end, points + 1)) ** 2
     counts = np.unique(np.round((trials - 1) * np.sin(np.linspace(0, np.pi / 2, 16)) ** 2))[:, None]
     series = fft.dct(special.betainc(trials - counts, counts + 1, np.exp(-z)), type=1) / points
-    floor = _FINEST * math.sqrt(trials)
-    return end / (2 + int(np.flatnonzero(np.abs(series).max(axis=0) > max(accuracy, floor))[-1]))
+    return end / (2 + int(np.flatnonzero(np.abs(series).max(axis=0) > accuracy)[-1]))
 
 
 class Grid(NamedTuple):
@@ -53,7 +51,7 @@ class Grid(NamedTuple):
         """Return the shortest grid for functions flat beyond one z, and laws that reach another."""
         flat, taper = (math.asinh(math.sqrt(z / _SCALE)) / step for z in (flat_from, reached))
         nodes = min(flat, taper + _TAPER_NODES)
-        return cls(step, 4 * math.ceil((nodes + 1) / 4), nodes < flat)
+        return cls(step, math.ceil(nodes + 1), nodes < flat)
 
     @property
     def nodes(self) -> np.ndarray:
@@ -66,43 +64,23 @@ class Grid(NamedTuple):
 
         return special.ndtr((self.size - 1 - np.arange(self.size)) * (16 / _TAPER_NODES) - 8)
 
-    def signs(self) -> np.ndarray:
-        """Return the barycentric weights; over ``size - 1`` they give the last cosine term."""
-        signs = 1.0 - 2.0 * (np.arange(self.size) % 2)
-        signs[[0, -1]] /= 2
-        return signs
-
-    def cardinals(self, backend: Backend, z: Array) -> Array:
-        """Return the weights, of shape ``z.shape + (size,)``, that interpolate at `z`."""
+    def gather(self, backend: Backend, masses: Array, z: Array) -> Array:
+        """Move masses (rows or 1, laws, points) at `z` (rows, points) onto the nodes."""
         xp, quarter = backend.xp, math.pi / 2 / (self.size - 1)
         position = xp.minimum(xp.asinh(xp.sqrt(z / _SCALE)) / self.step, self.size - 1.0)
-        knots = backend.asarray(np.sin(quarter * np.arange(self.size)) ** 2)
-        gaps = (xp.sin(quarter * position) ** 2)[..., None] - knots
-        gaps += 1e-100  # on a node, its own term then drowns the others
-        terms = backend.asarray(self.signs()) / gaps
-        terms *= 1.0 / xp.sum(terms, axis=-1, keepdims=True)
-        return terms
+        knots = xp.sin(quarter * backend.arange(0, self.size)) ** 2
+        return barycentric_sums(backend, masses, xp.sin(quarter * position) ** 2, knots)
 
     def shifts(self, backend: Backend, weights: Array) -> Array:
         """Turn laws of Δ, (laws, size), into the matrices that take f(z) to E[f(z + Δ)]."""
-        xp, size = backend.xp, self.size
-        if 8 * size**3 <= _TABLE_BYTES:
-            return xp.reshape(weights @ _shift_table(self, backend), (-1, size, size))
-        z, matrices = backend.asarray(self.nodes), backend.empty((weights.shape[0], size, size))
-        block_bytes = _BLOCK_BYTES if backend.form == "compiled" else backend.memory // 8
-        count = max(1, block_bytes // (8 * size * size))
-        for start in range(0, size, count):
-            rows = slice(start, min(start + count, size))
-            block = weights @ self.cardinals(backend, z[rows, None] + z)
-            matrices[:, rows, :] = xp.permute_dims(block, (1, 0, 2))
-        return matrices
+        z = backend.asarray(self.nodes)
 
+        def task(backend: Backend, rows: slice) -> list[Array]:
+            return [self.gather(backend, weights[None, ...], z[rows, None] + z)]
 
-@functools.lru_cache(maxsize=3)
-def _shift_table(grid: Grid, backend: Backend) -> Array:
-    """Return the interpolation weights at all sums of two nodes: a constant, like a Gauss rule."""
-    z = backend.asarray(grid.nodes)
-    return backend.xp.reshape(grid.cardinals(backend, z[:, None] + z), (grid.size, -1))
+        row_bytes = 8 * (math.prod(weights.shape) + 8 * self.size)
+        found = map_chunks(backend, task, self.size, [tuple(weights.shape)], row_bytes)[0]
+        return backend.xp.permute_dims(found, (1, 0, 2))
 
 
 class Shifts:
@@ -118,17 +96,15 @@ class Shifts:
     """
 
     def __init__(self, backend: Backend, grid: Grid, weights: Array, accuracy: float) -> None:
-        xp, laws = (
-            backend.xp,
-            backend.xp.reshape(weights, (math.prod(weights.shape[:2]), grid.size)),
-        )
+        xp = backend.xp
+        laws = xp.reshape(weights, (math.prod(weights.shape[:2]), grid.size))
         self._backend, self._grid, self._weights = backend, grid, weights
         self._basis, self.error = None, backend.full(weights.shape[:1], 0.0)
         if not laws.shape[0]:
             return
         _, singular, vectors = xp.linalg.svd(laws, full_matrices=False)
         vectors = vectors[: max(1, np.count_nonzero(to_numpy(singular) > accuracy)), :]
-        if 8 * vectors.shape[0] * grid.size**2 <= backend.memory:
+        if 16 * vectors.shape[0] * grid.size**2 <= backend.memory:
             self._basis = xp.reshape(grid.shifts(backend, vectors), (vectors.shape[0], -1))
             self._weights = weights @ vectors.T
             self.error = xp.sum(xp.abs(self._weights @ vectors - weights), axis=(1, 2))
@@ -138,7 +114,9 @@ class Shifts:
         weights, size = self._weights[cases, stage, :], self._grid.size
         if self._basis is None:
             return self._grid.shifts(self._backend, weights)
-        return self._backend.xp.reshape(weights @ self._basis, (-1, size, size))
+        return self._backend.xp.reshape(
+            product(self._backend, weights, self._basis), (-1, size, size)
+        )
 
 
 class Increments(NamedTuple):
@@ -167,13 +145,8 @@ def weights_of(backend: Backend, grid: Grid, laws: Increments, trials: int) -> t
     z, masses = _trapezoid(backend, grid, laws, 1e-17 / trials)
     slowest = 36.0 / float(nodes[-1])
     far = laws.killed(backend.asarray(slowest))[:, 0] + xp.vecdot(masses, xp.expm1(-slowest * z))
-    if z.shape[0] == 1:
-        weights = masses @ grid.cardinals(backend, z[0, :])
-    else:
-        weights = backend.full((z.shape[0], grid.size), 0.0)
-        for start in range(0, z.shape[1], _POINTS_AT_ONCE):
-            part = slice(start, min(start + _POINTS_AT_ONCE, z.shape[1]))
-            weights += (masses[:, None, part] @ grid.cardinals(backend, z[:, part]))[:, 0, :]
+    grouped = masses[None, ...] if z.shape[0] == 1 else masses[:, None, :]
+    weights = xp.reshape(grid.gather(backend, grouped, z), (-1, grid.size))
     weights[:, -1] += far
     weights[:, 0] += 1.0 - xp.sum(weights, axis=1)
     probes = 2 * slowest * max(1, trials / slowest / 2) ** (np.arange(4) / 3)

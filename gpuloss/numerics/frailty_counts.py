@@ -10,10 +10,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from gpuloss.numerics.binomial_table import BinomialTable
 from gpuloss.numerics.exposure_grid import Grid, Increments, Shifts, spacing, weights_of
+from gpuloss.numerics.small_products import product
 from gpuloss.numerics.subordinators import Subordinator
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import map_chunks
@@ -21,6 +20,8 @@ from gpuloss_backends.errors import AccuracyError
 
 MAX_NODES = 2000
 
+# Shares of the tolerance.
+_GRID_SHARE, _BASIS_SHARE = 0.7, 0.03
 _NOTHING = 1e-45
 _SHIFTED_ADDS = 6
 
@@ -37,13 +38,8 @@ class Cases(NamedTuple):
 def case_bytes(classes: int, trials: int, levels: int, tolerance: float) -> int:
     """Return the working memory of one case, on a grid of the usual length."""
     return _case_bytes(
-        math.ceil(2.7 / spacing(trials, _accuracy(tolerance, classes))), classes, levels
+        math.ceil(2.7 / spacing(trials, _last_term(trials, tolerance / classes))), classes, levels
     )
-
-
-def _accuracy(tolerance: float, classes: int) -> float:
-    """Return the share of the tolerance that the average over each increment may use."""
-    return tolerance / (2 * classes + 1)
 
 
 def _case_bytes(nodes: int, classes: int, levels: int) -> int:
@@ -92,10 +88,13 @@ def count_law(
     reached = xp.max(whole.log_mean() + whole.family.span(whole.activity)[1])
     weakest = xp.min(xp.where(loadings > 0.0, loadings, 1.0))
     members = xp.take_along_axis(0.0 * clocks + backend.asarray(sizes), order, axis=1)
-    summary = to_numpy(xp.concat([xp.stack([reached, weakest]), xp.max(members, axis=0)]))
-    accuracy = _accuracy(tolerance, len(sizes))
-    grid = _grid(trials, accuracy, *summary[:2].tolist())
-    widths = np.minimum(summary[2:] + 1, levels).astype(int).tolist()
+    gain = _gain(backend, whole, trials, len(sizes))
+    extremes = xp.stack([reached, weakest, xp.max(gain)])
+    summary = to_numpy(xp.concat([extremes, xp.max(members, axis=0)])).tolist()
+    # Sharp laws get more room, since their other errors grow too.
+    last_term = _last_term(trials, _GRID_SHARE * tolerance / summary[2] / min(1 + summary[2], 4))
+    grid = _grid(trials, last_term, *summary[:2])
+    widths = [min(int(size) + 1, levels) for size in summary[3:]]
 
     def each_class(array: Array) -> Array:
         return xp.reshape(xp.broadcast_to(array, steps.shape), (-1, 1))
@@ -105,28 +104,41 @@ def count_law(
     weights, misses = weights_of(backend, grid, laws, trials)
     weights = xp.reshape(weights, (*steps.shape, grid.size))
 
-    shifts = Shifts(backend, grid, weights[:, 1:, :], accuracy / 100)
+    shifts = Shifts(backend, grid, weights[:, 1:, :], _BASIS_SHARE * tolerance / len(sizes))
     chain = _Chain(
         backend, grid, BinomialTable(backend, sizes, max(widths)), widths, levels, complete
     )
 
     def task(_: Backend, chunk: slice) -> list[Array]:
         own = (array[chunk, ...] for array in (order, loadings, drifts, weights[:, :1, :]))
-        return chain.run(functools.partial(shifts.matrices, chunk), *own)
+        return [chain.run(functools.partial(shifts.matrices, chunk), *own)]
 
     size = _case_bytes(grid.size, len(sizes), levels)
-    law, error = map_chunks(backend, task, steps.shape[0], [(levels,), ()], size)
+    law = map_chunks(backend, task, steps.shape[0], [(levels,)], size)[0]
     # Interpolation can leave a probability that is all but zero a little below it.
     kept = xp.where(law > _NOTHING, law, 0.0)
-    error = error + xp.sum(kept - law, axis=1) + 4e-16 * (trials + 8 * len(sizes))
-    # The last average is of a function that is never formed, so `spacing` has to vouch for it.
-    error = error + (len(sizes) > 1) * 2 * accuracy + shifts.error
-    return kept, error + xp.sum(xp.reshape(misses, steps.shape), axis=1)
+    error = gain * last_term + xp.sum(xp.reshape(misses, steps.shape), axis=1) + shifts.error
+    return kept, error + xp.sum(kept - law, axis=1) + 4e-16 * (trials + 8 * len(sizes))
 
 
-def _grid(trials: int, accuracy: float, log_reached: float, weakest: float) -> Grid:
-    flat_from = math.log(10 * trials / accuracy) / max(weakest, 1e-200)
-    grid = Grid.covering(spacing(trials, accuracy), flat_from, math.exp(log_reached))
+def _gain(backend: Backend, laws: Increments, trials: int, classes: int) -> Array:
+    """Return the error of a probability, in units of the last cosine term that the grid keeps.
+
+    Interpolation errs with alternating signs, which a broad law averages out and a sharp one does
+    not. The constants are an envelope of the errors measured against much finer grids.
+    """
+    width = backend.xp.sqrt(laws.family.sharpness(laws.activity)[:, 0])
+    return backend.xp.minimum(0.3 + 0.35 * width, 5.0 * math.sqrt(trials)) * max(1.0, classes / 2)
+
+
+def _last_term(trials: int, wanted: float) -> float:
+    """Round down to a power of two, so that like problems share a step; rounding sets a floor."""
+    return max(2.0 ** math.floor(math.log2(wanted)), 3e-15 * math.sqrt(trials))
+
+
+def _grid(trials: int, last_term: float, log_reached: float, weakest: float) -> Grid:
+    flat_from = math.log(10 * trials / last_term) / max(weakest, 1e-200)
+    grid = Grid.covering(spacing(trials, last_term), flat_from, math.exp(log_reached))
     if grid.size > MAX_NODES:
         raise AccuracyError(
             f"the loadings differ by a factor of {1 / weakest:.3g}, which needs {grid.size:,} "
@@ -151,10 +163,10 @@ class _Chain(NamedTuple):
         loadings: Array,
         drifts: Array,
         weights: Array,
-    ) -> list[Array]:
-        """Return the law and its error, from arrays whose second axis is in the clocks' order."""
+    ) -> Array:
+        """Return the law, from arrays whose second axis is in the clocks' order."""
         backend, grid, xp = self.backend, self.grid, self.backend.xp
-        z, last_term = backend.asarray(grid.nodes), backend.asarray(grid.signs() / (grid.size - 1))
+        z = backend.asarray(grid.nodes)
 
         def binomials(stage: int) -> Array:
             own = order[:, stage], loadings[:, stage, None] * z + drifts[:, stage, None]
@@ -165,22 +177,20 @@ class _Chain(NamedTuple):
             )
             return laws * backend.asarray(grid.taper()[:, None]) if grid.tapered else laws
 
-        def unresolved(term: Array) -> Array:
-            return 2.0 * xp.max(xp.abs(xp.cumulative_sum(term, axis=1)), axis=1)
-
         stages = len(self.widths)
-        later, error = binomials(stages - 1), 0.0
+        later = binomials(stages - 1)
         if stages == 1:
-            return [(weights @ later)[:, 0, :], unresolved(last_term @ later)]
+            return (weights @ later)[:, 0, :]
         for stage in range(stages - 2, 0, -1):
-            error = error + unresolved(last_term @ later)
-            later = shifts(stage) @ later
+            later = product(backend, shifts(stage), later)
             later = self._convolved(binomials(stage), later)
         # The first class needs no convolution at each node: one product gives the joint law.
         first = xp.matrix_transpose(binomials(0)) * weights
-        narrow = first.shape[1] < later.shape[2]
-        joint = (first @ shifts(0)) @ later if narrow else first @ (shifts(0) @ later)
-        return [self._totals(joint), error + unresolved(last_term @ later)]
+        if first.shape[1] < later.shape[2]:
+            first = product(backend, first, shifts(0))
+        else:
+            later = product(backend, shifts(0), later)
+        return self._totals(product(backend, first, later))
 
     def _convolved(self, one: Array, other: Array) -> Array:
         """Return the law of the sum of two counts, along the last axis."""
