@@ -118,6 +118,15 @@ def test_an_exact_quote_gives_the_constrained_minimum(backend, errors):
     assert host(fit.cost)[0] == pytest.approx(best.fun, rel=1e-6)
 
 
+def test_a_fit_whose_eta_collapses_still_converges():
+    model = gl.LevyFrailty(names=(5, 20), hazards=(0.019, 0.0274), eta=1, beta=0.8)
+    quotes, options = europe.quotes_on("2008-11-25"), europe.OPTIONS | {"frequency": 2}
+    fit = gl.calibrate(model, quotes, free=["eta", "beta", "loadings[1]"], **options)
+    assert fit.converged
+    assert abs(fit.residuals[0]) < 1e-9
+    assert fit.model.eta < 1e-4
+
+
 def test_an_exact_quote_out_of_reach_is_a_failure():
     model = gl.LevyFrailty(names=20, hazards=0.001, eta=2, beta=1)
     with pytest.warns(gl.AccuracyWarning, match="an exact quote could not be matched"):

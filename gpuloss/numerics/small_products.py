@@ -11,7 +11,7 @@ _ONE_THREAD, _WORTH_THREADS = 2**18, 2**22
 
 def product(backend: Backend, left: Array, right: Array) -> Array:
     """Return ``left @ right``, for operands with the same leading axes."""
-    rows, inner, columns = *left.shape[-2:], right.shape[-1]
+    (rows, inner), columns = left.shape[-2:], right.shape[-1]
     if backend.form != "compiled" or not _ONE_THREAD < rows * inner * columns < _WORTH_THREADS:
         return left @ right
     width = math.ceil(columns / math.ceil(columns / max(1, _ONE_THREAD // (rows * inner))))

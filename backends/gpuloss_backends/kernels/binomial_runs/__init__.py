@@ -16,7 +16,7 @@ FLOOR = 1e-60
 
 
 def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
-    random, shapes = np.random.default_rng(0), [(rows, 13, 99), (rows, 13, 8), (rows, 99)]
+    random, shapes = np.random.default_rng(0), [(rows, 3, 25), (rows, 3, 8), (rows, 25)]
     return tuple(backend.asarray(random.random(shape)) for shape in shapes)
 
 
