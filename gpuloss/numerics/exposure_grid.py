@@ -1,13 +1,14 @@
 """Functions of an exposure z ≥ 0, such as the law of Binomial(n, 1 − exp(−z)), on one grid.
 
-The nodes are ``z = SCALE sinh²(y)`` for evenly spaced y. Such a function is even and analytic in y,
-and flat at the far end, so its cosine series converges faster than any power. A law of z becomes a
+The nodes are evenly spaced in a coordinate y that grows like sqrt(z) near zero, like log(z) beyond,
+and more slowly where every binomial is nearly full. Such a function is even and analytic in y, and
+flat at the far end, so its cosine series converges faster than any power. A law of z becomes a
 vector of weights on the nodes, and adding an independent variable to z becomes a matrix.
 """
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,32 @@ from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import map_chunks
 from gpuloss_backends.kernels.barycentric import barycentric_sums
 
-_SCALE = 0.7
+# The constants of `_coordinate`, chosen for the fewest nodes.
+_SCALE, _KNEE, _EASING = 1.5, 5.0, 0.2
 # A taper over this many nodes falls from 1 to 0, both to rounding, and adds little bandwidth.
 _TAPER_NODES = 80
-# The quadrature's variable t has y = _BEND * step * log(1 + exp(t)), so that its nodes are even in
-# log z near zero, and even in y beyond. Its step resolves these frequencies, in radians.
+# The quadrature's variable t has asinh(sqrt(z / _SCALE)) = _BEND * step * log(1 + exp(t)), so its
+# nodes are even in log z near zero, and follow the grid's beyond. Its step resolves these
+# frequencies, in radians.
 _BEND = 12.0
 _BASE_FREQUENCY, _PEAK_FREQUENCY = 58.0, 17.0
 _SHARP = 100.0
+
+
+def _coordinate(xp: Any, z: Array, knee: float) -> Array:
+    return xp.asinh(xp.sqrt(z / _SCALE)) - _EASING * xp.asinh(z / knee * xp.sqrt(z / knee))
+
+
+@functools.lru_cache(maxsize=256)
+def _nodes(step: float, size: int, knee: float) -> np.ndarray:
+    """Invert `_coordinate` by Newton's method, in the variable that is its first term."""
+    angle = y = step * np.arange(size)
+    for _ in range(12):
+        z = _SCALE * np.sinh(angle) ** 2
+        cube = (z / knee) ** 3
+        easing = 3 * _EASING * np.sqrt(cube / (1 + cube)) / np.tanh(angle + 1e-100)
+        angle = angle - (_coordinate(np, z, knee) - y) / (1 - easing)
+    return _SCALE * np.sinh(angle) ** 2
 
 
 @functools.lru_cache(maxsize=256)
@@ -32,8 +51,8 @@ def spacing(trials: int, accuracy: float) -> float:
     """Return the step in y at which the cosine series of binomial laws end below `accuracy`."""
     from scipy import fft, special
 
-    points, end = 64 * math.isqrt(trials) + 128, math.asinh(math.sqrt(50 / _SCALE))
-    z = _SCALE * np.sinh(np.linspace(0, end, points + 1)) ** 2
+    points, end = 64 * math.isqrt(trials) + 128, float(_coordinate(np, 50.0, _KNEE))
+    z = _nodes(end / points, points + 1, _KNEE)
     counts = np.unique(np.round((trials - 1) * np.sin(np.linspace(0, np.pi / 2, 16)) ** 2))[:, None]
     series = fft.dct(special.betainc(trials - counts, counts + 1, np.exp(-z)), type=1) / points
     return end / (2 + int(np.flatnonzero(np.abs(series).max(axis=0) > accuracy)[-1]))
@@ -44,19 +63,25 @@ class Grid(NamedTuple):
 
     step: float
     size: int
+    knee: float
     tapered: bool
 
     @classmethod
-    def covering(cls, step: float, flat_from: float, reached: float) -> "Grid":
-        """Return the shortest grid for functions flat beyond one z, and laws that reach another."""
-        flat, taper = (math.asinh(math.sqrt(z / _SCALE)) / step for z in (flat_from, reached))
+    def covering(cls, step: float, slowest: float, full: float, reached: float) -> "Grid":
+        """Return the shortest grid for laws up to `reached`, and binomials in ``rate * z``.
+
+        The rates run from `slowest` to 1, and a binomial is flat once its exposure is `full`.
+        """
+        stretch = 2.0 ** (math.ceil(-16 * math.log2(slowest)) / 16)  # rounded, to share the nodes
+        knee = _KNEE * stretch
+        flat, taper = (_coordinate(np, z, knee) / step for z in (full * stretch, reached))
         nodes = min(flat, taper + _TAPER_NODES)
-        return cls(step, math.ceil(nodes + 1), nodes < flat)
+        return cls(step, math.ceil(nodes + 1), knee, bool(nodes < flat))
 
     @property
     def nodes(self) -> np.ndarray:
         """The values of z."""
-        return _SCALE * np.sinh(self.step * np.arange(self.size)) ** 2
+        return _nodes(self.step, self.size, self.knee)
 
     def taper(self) -> np.ndarray:
         """Return factors that flatten a function's far end, where the laws have no mass."""
@@ -67,7 +92,7 @@ class Grid(NamedTuple):
     def gather(self, backend: Backend, masses: Array, z: Array) -> Array:
         """Move masses (rows or 1, laws, points) at `z` (rows, points) onto the nodes."""
         xp, quarter = backend.xp, math.pi / 2 / (self.size - 1)
-        position = xp.minimum(xp.asinh(xp.sqrt(z / _SCALE)) / self.step, self.size - 1.0)
+        position = xp.minimum(_coordinate(xp, z, self.knee) / self.step, self.size - 1.0)
         knots = xp.sin(quarter * backend.arange(0, self.size)) ** 2
         return barycentric_sums(backend, masses, xp.sin(quarter * position) ** 2, knots)
 

@@ -38,7 +38,7 @@ class Cases(NamedTuple):
 def case_bytes(classes: int, trials: int, levels: int, tolerance: float) -> int:
     """Return the working memory of one case, on a grid of the usual length."""
     return _case_bytes(
-        math.ceil(2.7 / spacing(trials, _last_term(trials, tolerance / classes))), classes, levels
+        math.ceil(1.7 / spacing(trials, _last_term(trials, tolerance / classes))), classes, levels
     )
 
 
@@ -137,8 +137,8 @@ def _last_term(trials: int, wanted: float) -> float:
 
 
 def _grid(trials: int, last_term: float, log_reached: float, weakest: float) -> Grid:
-    flat_from = math.log(10 * trials / last_term) / max(weakest, 1e-200)
-    grid = Grid.covering(spacing(trials, last_term), flat_from, math.exp(log_reached))
+    step, full = spacing(trials, last_term), math.log(10 * trials / last_term)
+    grid = Grid.covering(step, max(weakest, 1e-100), full, math.exp(log_reached))
     if grid.size > MAX_NODES:
         raise AccuracyError(
             f"the loadings differ by a factor of {1 / weakest:.3g}, which needs {grid.size:,} "
