@@ -8,6 +8,7 @@ the present clock. Each step back averages it over one increment of Λ, and adds
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from gpuloss.numerics.binomial_table import BinomialTable
@@ -24,6 +25,8 @@ MAX_NODES = 2000
 _GRID_SHARE, _BASIS_SHARE = 0.7, 0.03
 _NOTHING = 1e-45
 _SHIFTED_ADDS = 6
+# Less work than this is over in a few milliseconds, mostly spent where threads cannot help.
+_THREAD_WORTHY_BYTES = 2**24
 
 
 class Cases(NamedTuple):
@@ -96,6 +99,10 @@ def count_law(
     grid = _grid(trials, last_term, *summary[:2])
     widths = [min(int(size) + 1, levels) for size in summary[3:]]
 
+    size = _case_bytes(grid.size, len(sizes), levels)
+    if backend.threads > 1 and size * steps.shape[0] < _THREAD_WORTHY_BYTES:
+        backend = replace(backend, threads=1)
+
     def each_class(array: Array) -> Array:
         return xp.reshape(xp.broadcast_to(array, steps.shape), (-1, 1))
 
@@ -113,7 +120,6 @@ def count_law(
         own = (array[chunk, ...] for array in (order, loadings, drifts, weights[:, :1, :]))
         return [chain.run(functools.partial(shifts.matrices, chunk), *own)]
 
-    size = _case_bytes(grid.size, len(sizes), levels)
     law = map_chunks(backend, task, steps.shape[0], [(levels,)], size)[0]
     # Interpolation can leave a probability that is all but zero a little below it.
     kept = xp.where(law > _NOTHING, law, 0.0)
