@@ -1,5 +1,7 @@
 """Hot loops, each with one signature and up to three forms."""
 
+from gpuloss_backends.kernels.barycentric import barycentric_sums
+from gpuloss_backends.kernels.binomial_runs import binomial_runs
 from gpuloss_backends.kernels.complex_exp import complex_exp
 from gpuloss_backends.kernels.factor_recursion import factor_recursion
 from gpuloss_backends.kernels.grid_resolvent import grid_resolvent_series
@@ -24,10 +26,14 @@ KERNELS = (
     complex_exp,
     factor_recursion,
     name_effects,
+    barycentric_sums,
+    binomial_runs,
 )
 
 __all__ = [
     "KERNELS",
+    "barycentric_sums",
+    "binomial_runs",
     "complex_exp",
     "factor_recursion",
     "grid_resolvent_series",
