@@ -43,6 +43,7 @@ from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant, Piecewis
 from gpuloss.models.base import Model
 from gpuloss.models.compound import CompoundDistribution, compound
 from gpuloss.models.credit_risk_plus import CreditRiskPlus
+from gpuloss.models.custom import CustomPool, parameter
 from gpuloss.models.ehrenfest import Ehrenfest
 from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.models.joint_jump import JointJump
@@ -80,6 +81,7 @@ __all__ = [
     "Contributions",
     "CountTable",
     "CreditRiskPlus",
+    "CustomPool",
     "DiscountCurve",
     "DiscreteDistribution",
     "Distribution",
@@ -138,6 +140,7 @@ __all__ = [
     "laguerre",
     "load_model",
     "name_risk",
+    "parameter",
     "price",
     "price_bespoke",
     "price_cds",

@@ -1,18 +1,25 @@
 """What every model returns: a batch of distributions that lives on the backend."""
 
+import html
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from gpuloss.batch import map_batch
+from gpuloss.display import Columns, Tabular, frame
 from gpuloss.domains import FRACTION, Instance, Real, Whole
 from gpuloss.lookup import count_up_to, look_up, sums_before, sums_from
 from gpuloss.values import Value, declare, trusted
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
-from gpuloss_backends.errors import AccuracyError, MarkedWarning, warn
+from gpuloss_backends.errors import AccuracyError, MarkedWarning, collect_warnings, warn
+
+if TYPE_CHECKING:
+    import pandas
+
+_MOST_SUMMARISED = 1000
 
 _ANY_NUMBER = Real(-math.inf, math.inf)
 _BELOW_ONE = Real(0.0, 1.0, open_high=True)
@@ -93,7 +100,29 @@ class Distribution(Value, ABC):
         return self._query(lambda rows, _: rows._std(), 0.0)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of shape {self.shape} on {self._backend.name}>"
+        return Tabular.__repr__(self) if self._is_small() else f"<{self._title()}>"
+
+    def _repr_html_(self) -> str:
+        return Tabular._repr_html_(self) if self._is_small() else html.escape(repr(self))
+
+    def _is_small(self) -> bool:
+        return math.prod(self.shape) <= _MOST_SUMMARISED
+
+    def _title(self) -> str:
+        return f"{type(self).__name__} of shape {self.shape} on {self._backend.name}"
+
+    def _columns(self) -> Columns:
+        with collect_warnings():  # printing a result is no new use of it
+            return Columns({"mean": self.mean(), "std": self.std(), "error": self.error})
+
+    def to_pandas(self, levels: Any = (0.95, 0.99, 0.999)) -> "pandas.DataFrame":
+        """Return a row for each law: mean, deviation, and quantile and shortfall at `levels`."""
+        levels = np.ravel(_BELOW_ONE.check("levels", levels))
+        values = {"mean": self.mean(), "std": self.std()}
+        for name in "quantile", "expected_shortfall":
+            found = to_numpy(getattr(self, name)(levels))
+            values |= {f"{name} {100 * p:.10g}%": found[..., i] for i, p in enumerate(levels)}
+        return frame(Columns(values | {"error": self.error}))
 
     def _query(self, formula: Callable[[Self, Array], Array], points: Any) -> Array:
         backend, shape = self._backend, np.shape(points)

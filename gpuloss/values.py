@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
-from gpuloss.domains import Domain, Real
+from gpuloss.display import Columns, Table, Tabular
+from gpuloss.domains import Domain, Real, entry_name
 from gpuloss_backends.backend import Array, Shape, to_numpy
 from gpuloss_backends.errors import InputError, unknown_name
 
@@ -22,7 +23,7 @@ def declare(domain: Domain, *, default: Any = dataclasses.MISSING, kw_only: bool
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(declare,))
-class Value:
+class Value(Tabular):
     """A frozen dataclass whose fields are validated by their declared domains.
 
     Fields with a batched `Real` domain are the value's *parameters*. They are kept on the host,
@@ -36,6 +37,8 @@ class Value:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
         fields = dataclasses.fields(cls)
+        if plain := [field.name for field in fields if "domain" not in field.metadata]:
+            raise TypeError(f"declare {cls.__name__}.{plain[0]} with gpuloss.parameter(low, high)")
         cls._domains = {field.name: field.metadata["domain"] for field in fields}
         cls._parameters = {
             name: domain
@@ -76,10 +79,27 @@ class Value:
         return hash((type(self), *(v for v in vars(self).values() if isinstance(v, int | float))))
 
     def __repr__(self) -> str:
-        shown = (
-            f"{name}={_brief(value)}" for name, value in vars(self).items() if value is not None
+        return f"{type(self).__name__}({', '.join(map('='.join, self._keywords()))})"
+
+    def _keywords(self) -> list[tuple[str, str]]:
+        """Return the fields that are set, in brief; those that have a default come last."""
+        fields = sorted(
+            dataclasses.fields(self), key=lambda f: f.default is not dataclasses.MISSING
         )
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return [(f.name, _brief(v)) for f in fields if (v := vars(self)[f.name]) is not None]
+
+    def _repr_html_(self) -> str:
+        batch = f", a batch of shape {self.batch_shape}" if self.batch_shape else ""
+        return Table(type(self).__name__ + batch, ["keyword", "value"], self._keywords()).html()
+
+    def _columns(self) -> Columns:
+        """A row for each parameter set, and a column for each number or word in it."""
+        values = {name: v for name, v in vars(self).items() if isinstance(v, int | float | str)}
+        for path, domain, array in named_parameters(self):
+            own = np.asarray(array)
+            for entry in np.ndindex(own.shape[own.ndim - domain.axes :]):
+                values[entry_name(path, entry)] = own[..., *entry]
+        return Columns(values)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():

@@ -64,11 +64,12 @@ def test_uniformization_forms_agree_on_any_shape_and_layout(emulated, chain, tim
     assert_close(uniformize(emulated, *arguments), expected, atol=1e-14)
 
 
-@given(chains(), st.booleans(), st.integers(1, 20))
-def test_resolvent_forms_agree_on_any_shape_and_layout(chain, joint, terms):
+@given(chain=chains(), joint=st.booleans(), terms=st.integers(1, 20))
+def test_resolvent_forms_agree_on_any_shape_and_layout(emulated, chain, joint, terms):
     arguments = *chain, 0.7, np.random.default_rng(0).random((3, terms)) / terms, joint
     expected = resolvent_series(Backend(form="portable"), *arguments)
     assert_close(resolvent_series(Backend(), *arguments), expected, atol=1e-14)
+    assert_close(resolvent_series(emulated, *arguments), expected, atol=1e-14)
 
 
 @pytest.mark.parametrize("kind", MODELS.values(), ids=MODELS)

@@ -5,32 +5,14 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
+from gpuloss.display import Table as Table
+from gpuloss.display import number as number
 from gpuloss_backends.backend import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class Table(NamedTuple):
-    """Cells of text. The first `labels` columns are set left, and the rest right."""
-
-    title: str
-    columns: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    labels: int = 1
-
-    def __str__(self) -> str:
-        lines = [self.columns, *self.rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        aligns = "<" * self.labels + ">" * len(widths)
-        # Padded by hand: a table library cuts digits off to fit a narrow terminal.
-        text = [
-            "  ".join(f"{c:{a}{w}}" for c, a, w in zip(line, aligns, widths, strict=False)).rstrip()
-            for line in [self.columns, ["-" * width for width in widths], *self.rows]
-        ]
-        return "\n".join([self.title, *text])
 
 
 @dataclass(frozen=True)
@@ -98,8 +80,3 @@ def percent(fraction: float) -> str:
 def basis_points(fraction: float) -> str:
     """Format a fraction in basis points."""
     return f"{1e4 * fraction:z.4f}bp" if abs(fraction) < 1e4 else f"{1e4 * fraction:.3e}bp"
-
-
-def number(value: float) -> str:
-    """Format any number to seven digits, and a large amount in whole units."""
-    return f"{value:,.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:z.7g}"

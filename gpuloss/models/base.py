@@ -44,9 +44,9 @@ class Model(Value, ABC):
         """Return the distribution of the loss by each of `times`, in years."""
 
     @classmethod
-    @abstractmethod
     def _example(cls, scale: Any = 1.0) -> Self:
-        """Return a realistic model, batched like `scale`, for the doctor and the tests."""
+        """Return a realistic model, batched like `scale`; each one in `MODELS` has its own."""
+        raise NotImplementedError
 
     @abstractmethod
     def _row_bytes(self, backend: Backend, times: int, cap: float) -> int:

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from gpuloss.display import Columns, Tabular
 from gpuloss.domains import refusal
 from gpuloss.models.pool import Pool
 from gpuloss.numerics import level_chain
@@ -20,8 +21,8 @@ from gpuloss_backends.selector import current_backend
 MAX_REGIMES = 101
 
 
-@dataclass(frozen=True)
-class RegimesAndDefaults:
+@dataclass(frozen=True, repr=False)
+class RegimesAndDefaults(Tabular):
     """The joint law of the regime and the number of defaults.
 
     Attributes
@@ -33,6 +34,9 @@ class RegimesAndDefaults:
 
     probabilities: Array
     error: Array
+
+    def _columns(self) -> Columns:
+        return Columns({"probability": self.probabilities}, {"regime": None, "defaults": None})
 
 
 class RegimeModel(Pool):

@@ -10,7 +10,7 @@ from gpuloss.domains import Instance, refusal
 from gpuloss.laws.discount import Discounting
 from gpuloss.models.base import MAX_TIMES, Model
 from gpuloss.models.pool import Pool
-from gpuloss.pricing.instruments import INSTRUMENT, Basket, Tranche, listed
+from gpuloss.pricing.instruments import INSTRUMENT, Basket, Tranche, labels, listed
 from gpuloss.pricing.legs import CONVENTION, legs
 from gpuloss.pricing.schedule import MATURITY, Schedule, schedule
 from gpuloss_backends.backend import Array, Backend
@@ -79,6 +79,7 @@ class Book:
         self._baskets = [i for i in self.instruments if isinstance(i, Basket)]
         self._cap = max((tranche.detach for tranche in self._tranches), default=0.0)
         self._last_default = max((basket._last() for basket in self._baskets), default=0)
+        self._in_percent = model._loss_is_fraction
         self._check_reach(model)
 
     def _check_reach(self, model: Model) -> None:
@@ -93,6 +94,11 @@ class Book:
         if self._last_default > model.size:
             allowed = f"at most {model.size}, the number of names"
             raise refusal("a basket's last default", self._last_default, allowed)
+
+    @property
+    def labels(self) -> list[str]:
+        """A short name for each instrument."""
+        return labels(self.instruments, self._in_percent)
 
     def maturities(self) -> np.ndarray:
         """Return each instrument's maturity in years, which is one of `dates`."""

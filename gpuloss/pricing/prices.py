@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuloss.batch import map_batch
+from gpuloss.display import Columns, Tabular
 from gpuloss.distribution import check_accuracy
 from gpuloss.laws.discount import discounting
 from gpuloss.models.base import Model
@@ -22,8 +23,8 @@ WIPED_OUT = (
 )
 
 
-@dataclass(frozen=True)
-class Prices:
+@dataclass(frozen=True, repr=False)
+class Prices(Tabular):
     """Prices per unit of each instrument's notional, as backend arrays.
 
     Attributes
@@ -70,6 +71,12 @@ class Prices:
         sizes = [1.0 if i.notional is None else i.notional for i in self._book.instruments]
         with (backend := self._backend).activate():
             return backend.asarray(sizes) * (self.upfront - backend.asarray(self.accrued))
+
+    def _columns(self) -> Columns:
+        has_positions = any(i.notional is not None for i in self._book.instruments)
+        fields = ["spread", "upfront", "protection_leg", "annuity", *["value"] * has_positions]
+        values = {name: getattr(self, name) for name in fields}
+        return Columns(values | {"error": self.error[..., None]}, {"tranche": self._book.labels})
 
 
 def price(

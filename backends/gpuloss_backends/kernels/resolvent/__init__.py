@@ -28,4 +28,4 @@ def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
     return *regime_chain(backend, rows), 0.3, backend.asarray(weights), True
 
 
-resolvent_series = Kernel(__name__, ("portable", "compiled"), _sample)
+resolvent_series = Kernel(__name__, ("portable", "compiled", "cuda"), _sample)
