@@ -204,12 +204,12 @@ def _collect_batch_shapes(values: Iterable[Any], named: list[tuple[str, Shape]])
 
 
 def _same(one: Any, other: Any) -> bool:
-    if hasattr(one, "shape") or hasattr(other, "shape"):
+    if hasattr(one, "ndim") or hasattr(other, "ndim"):
         return np.array_equal(to_numpy(one), to_numpy(other))
     return bool(one == other)
 
 
 def _brief(value: Any) -> str:
-    if not hasattr(value, "shape"):
+    if not hasattr(value, "ndim"):
         return repr(value)
     return repr(to_numpy(value).tolist()) if value.size <= 12 else f"<array {tuple(value.shape)}>"

@@ -8,7 +8,7 @@ import pytest
 
 import gpuloss as gl
 from gpuloss.jobs import doctor
-from gpuloss.models import MODELS
+from gpuloss.models import KINDS
 from gpuloss_backends.kernels import KERNELS, uniformize
 from support.backends import STRICT
 from support.command import json_of, refusal_of, run
@@ -200,7 +200,7 @@ def test_doctor_compares_a_device_with_numpy_and_reports_a_fault(monkeypatch):
     monkeypatch.setattr(doctor, "_ROWS", 4)
     with gl.use_backend(STRICT):
         checks = doctor.doctor_report().data["checks"]
-        assert [check["ok"] for check in checks] == [True] * (len(KERNELS) + len(MODELS))
+        assert [check["ok"] for check in checks] == [True] * (len(KERNELS) + len(KINDS))
         assert all(check["seconds"] > 0 < check["reference_seconds"] for check in checks)
         monkeypatch.setattr(uniformize, "sample", None)
         report = doctor.doctor_report()

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from gpuloss._version import __version__
+from gpuloss.jobs.quantities import checked_quantity, distribution_of
 from gpuloss.jobs.report import Report, Table
-from gpuloss.models import MODELS
 from gpuloss.models.base import Model
+from gpuloss.models.specimens import SPECIMENS
 from gpuloss.pricing.instruments import Tranche
 from gpuloss.pricing.prices import price
 from gpuloss_backends import gpu
@@ -77,8 +78,8 @@ def _checks(backend: Backend) -> Iterator[dict[str, Any]]:
     for kernel in KERNELS:
         run = functools.partial(_kernel_run, kernel)
         yield _compare(f"kernel {kernel.name}", run, backend, reference, AGREEMENT)
-    for kind, model in {} if on_host else MODELS.items():
-        run = functools.partial(_model_run, model)
+    for kind in () if on_host else SPECIMENS:
+        run = functools.partial(_model_run, kind)
         yield _compare(f"model {kind}", run, backend, reference, _MODEL_AGREEMENT)
 
 
@@ -88,9 +89,12 @@ def _kernel_run(kernel: Kernel, backend: Backend) -> Callable[[], Array]:
     return functools.partial(kernel.implementation(form), backend, *kernel.sample(backend, _ROWS))
 
 
-def _model_run(kind: type[Model], backend: Backend) -> Callable[[], Array]:
-    model = kind._example(np.linspace(0.5, 2.0, _ROWS))
-    return lambda: price(model, _TRANCHES, maturity=5).protection_leg
+def _model_run(kind: str, backend: Backend) -> Callable[[], Array]:
+    model = SPECIMENS[kind](np.linspace(0.5, 2.0, _ROWS))
+    if isinstance(model, Model):
+        return lambda: price(model, _TRANCHES, maturity=5).protection_leg
+    quantity = checked_quantity("quantity", model, None)
+    return lambda: distribution_of(model, quantity, 5.0).stop_loss([0.0, 0.1])
 
 
 def _compare(

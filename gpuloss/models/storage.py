@@ -11,8 +11,7 @@ from gpuloss._version import __version__
 from gpuloss.domains import Choice
 from gpuloss.files import read_text, write_atomically
 from gpuloss.laws import LAWS
-from gpuloss.models import MODELS
-from gpuloss.models.base import Model
+from gpuloss.models import KINDS
 from gpuloss.values import V, Value, build
 from gpuloss_backends.errors import InputError, located
 
@@ -20,7 +19,7 @@ _FORMAT = "gpuloss-model"
 _VERSION = 1
 
 
-def to_keywords(value: Value, kinds: Mapping[str, type[Value]] = MODELS) -> dict[str, Any]:
+def to_keywords(value: Value, kinds: Mapping[str, type[Value]] = KINDS) -> dict[str, Any]:
     """Return a value's ``kind`` and constructor keywords, as plain numbers, lists and tables."""
     kind = next((kind for kind, cls in kinds.items() if isinstance(value, cls)), None)
     if kind is None:
@@ -51,7 +50,7 @@ def from_keywords(keywords: Mapping[str, Any], kinds: Mapping[str, type[V]]) -> 
     return build(kind, {name: with_laws(name, f) for name, f in keywords.items() if name != "kind"})
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+def save_model(model: Value, path: str | os.PathLike[str]) -> None:
     """Write a model, batched or not, to a JSON file that `load_model` and job files read.
 
     Parameters
@@ -69,7 +68,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     write_atomically(path, "\n".join(["{", *lines, '  "model": {', body, "  }", "}\n"]).encode())
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
+def load_model(path: str | os.PathLike[str]) -> Any:
     """Read a model that `save_model`, ``Fit.save`` or ``gpuloss calibrate --save`` wrote.
 
     Parameters
@@ -85,7 +84,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     if not isinstance(document.get("model"), dict):
         raise InputError(f'{path} is not a saved model: it needs "model"')
     with located(path):
-        return from_keywords(document["model"], MODELS)
+        return from_keywords(document["model"], KINDS)
 
 
 def read_document(path: str | os.PathLike[str], form: str, version: int, what: str) -> Any:
