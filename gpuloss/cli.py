@@ -140,6 +140,22 @@ def doctor(as_json: Json = False, backend: BackendName = None, threads: Threads 
 
 
 @app.command()
+def papers(
+    name: Annotated[
+        str | None,
+        typer.Argument(help="takada, itoh, huang, cecchetti, miao or hull-white; all by default."),
+    ] = None,
+    as_json: Json = False,
+    backend: BackendName = None,
+    threads: Threads = None,
+) -> None:
+    """Recompute the tables of the models' papers, and set them beside the printed values."""
+    from gpuloss.jobs.papers import papers_report
+
+    run(lambda: papers_report(name), Output(as_json, None, None, backend, threads))
+
+
+@app.command()
 def example(
     name: Annotated[str | None, typer.Argument(help="With none, list the examples.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="PATH", help="A file or folder.")] = None,
