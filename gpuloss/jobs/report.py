@@ -61,7 +61,7 @@ class Report:
 
 
 def _plain(value: Any) -> Any:
-    if hasattr(value, "shape"):
+    if hasattr(value, "ndim"):
         value = to_numpy(value).tolist()
     if isinstance(value, datetime.date):
         return value.isoformat()
