@@ -122,6 +122,35 @@ def test_float_parameters_do_not_round_the_counts_products(survival):
     assert_close(law.probabilities, binom.pmf(range(126), 125, -math.expm1(-0.05)), atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "exponent",
+    [
+        lambda m, k: 0.3 * m.log1p(k / 2),
+        lambda m, k: 0.1 * m.sqrt(k),
+        lambda m, k: -mpmath.log((mpmath.mpf(0.9) ** k + m.exp(-k)) / 2),
+    ],
+)
+def test_floats_inside_a_function_count_in_the_error(exponent):
+    expected = gl.counts_from_survival(lambda k: mpmath.exp(-exponent(mpmath, k)), 20)
+    with pytest.warns(gl.AccuracyWarning, match="wholly in mpmath"):
+        law = gl.counts_from_survival(lambda k: mpmath.exp(-exponent(math, k)), 20)
+    assert 1e-13 < np.abs(law.probabilities - expected.probabilities).sum() <= law.error
+
+
+def test_a_few_rounded_values_of_many_arguments_are_noticed():
+    values = np.exp(-0.01 * np.sqrt(np.arange(10))).tolist()
+    with pytest.warns(gl.AccuracyWarning):
+        gl.counts_from_survival(lambda *k: values[sum(k)], (1,) * 9, tolerance=1e-12)
+
+
+@pytest.mark.parametrize("chance", [Fraction(9, 10), mpmath.mpf(0.9)])
+def test_a_table_of_exact_numbers(chance):
+    with mpmath.workprec(200):
+        table = [chance**k for k in range(61)]
+    law = gl.counts_from_survival(table, 60)
+    assert_close(law.probabilities, binom.pmf(range(61), 60, 0.1), atol=1e-12)
+
+
 def at_most(survive, sizes, known):
     def factor(n, p):
         return binom.cdf(np.arange(known + 1), np.arange(n + 1)[:, None], 1 - p)
@@ -169,6 +198,8 @@ def test_initial_conditions_that_contradict_each_other_are_refused():
         (lambda k: None, 3, "None"),
         (lambda k: mpmath.nan, 3, "nan"),
         ([1, 0.9], 2, "shape of survival"),
+        ([Fraction(1), Fraction(1, 2)], 2, "shape of survival"),
+        (lambda k: 1, (2, 2), r"survival\(k\) .* must take 2 numbers"),
         ([1], 0, "names = 0"),
         (min, (1,) * 23, "1 to 22"),
         (min, (300, 300, 300), "limit is 4,194,304"),

@@ -1,17 +1,14 @@
 """Default counts of any model, from the probabilities that given numbers of names survive."""
 
-import itertools
 import math
-import numbers
-import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpuloss.batch import map_batch
 from gpuloss.distribution import GroupCounts, group_counts
-from gpuloss.domains import TOLERANCE, GroupSizes, Real, Whole, not_allowed, refusal
+from gpuloss.domains import TOLERANCE, GroupSizes, Real, Whole, entry_name, not_allowed, refusal
+from gpuloss.models.survival_table import PROBABILITY, SLACK, check_start, tabulate
 from gpuloss.numerics import grids
 from gpuloss.numerics import inclusion_exclusion as recursion
 from gpuloss.numerics.inclusion_exclusion import Bounded
@@ -25,15 +22,7 @@ _NAMES = GroupSizes(2000, MAX_ENTRIES)
 # Beyond this, the bound itself, 3**names, would overflow.
 _MAX_FLOAT_NAMES = 600
 _NOISE = 1e-3
-_SLACK = 1e-9
-_PROBABILITY = Real(0.0, 1.0 + _SLACK)
 _INPUT_ERROR = Real(0.0, 1e-2, batched=False)
-# A function may lose this many of the bits that it works with, before it is given more.
-_GUARD_BITS = 64
-_ATTEMPTS = 4
-_PROBES = 0.01, 0.23, 0.47, 0.71, 0.89, 1.0
-# mpmath has one working precision for all threads.
-_PRECISION_LOCK = threading.RLock()
 
 
 class _Table(Value):
@@ -56,7 +45,8 @@ def counts_from_survival(
         The probability that k1 given names of the first group, k2 of the second, and so on, all
         survive. A function ``survival(k1, k2, ...)`` returns an mpmath number or a fraction; it is
         called at the mpmath precision that the sizes need. An array of floats has the shape
-        ``batch + (n1 + 1, n2 + 1, ...)``, and serves for about 25 names in all.
+        ``batch + (n1 + 1, n2 + 1, ...)``, and serves for about 25 names in all. One of mpmath
+        numbers or fractions has no batch axes, and serves as far as its digits do.
     names : int or sequence of int
         The size of each group; 2,000 names and ``2**22`` inputs at most. For n names that all
         differ, up to 22, pass ``(1,) * n``.
@@ -91,8 +81,9 @@ def counts_from_survival(
     if math.prod(shape) > MAX_ENTRIES:
         reason = f"it needs {math.prod(shape):,} inputs, and the limit is {MAX_ENTRIES:,}"
         raise not_allowed("known_defaults", known, reason)
+    survival = _as_function_if_exact(survival, shape)
     if callable(survival):
-        table, bits = _tabulate(survival, shape, sum(sizes), stated, tolerance)
+        table, bits = tabulate(survival, sizes, shape, stated, tolerance)
         paired = Bounded(*(_paired(array.reshape(shape), len(sizes), known) for array in table))
         whole = Bounded(*(array[None, :] for array in paired))
         law, conflict = recursion.exact_count_law(whole, bits, sizes, known)
@@ -108,10 +99,26 @@ def counts_from_survival(
     return group_counts(backend, joint, total, error)
 
 
+def _as_function_if_exact(survival: Any, shape: Shape) -> Any:
+    """Return a table of mpmath numbers or fractions as a function, and anything else as it is."""
+    if not isinstance(survival, list | tuple | np.ndarray):
+        return survival
+    try:
+        table = np.asarray(survival)
+    except (TypeError, ValueError):
+        return survival
+    if table.dtype != object:
+        return survival
+    if table.shape != shape:
+        allowed = f"{shape}: only a table of floats may have batch axes"
+        raise refusal("the shape of survival", table.shape, allowed)
+    return lambda *index: table[index]
+
+
 def _from_floats(
     backend: Backend, survival: Any, sizes: Shape, known: int, shape: Shape, stated: float
 ) -> list[Array]:
-    array = np.asarray(_PROBABILITY.check("survival", survival))
+    array = np.asarray(PROBABILITY.check("survival", survival))
     if array.shape[-len(shape) :] != shape:
         allowed = f"{shape}, after any batch axes: from 0 names to all, in each group"
         raise refusal("the shape of survival", array.shape, allowed)
@@ -120,7 +127,7 @@ def _from_floats(
     kind = to_numpy(survival).dtype
     relative = max(stated, 2 * float(np.finfo(kind if kind.kind == "f" else float).eps), 2.0**-51)
     entries, levels = _paired(array, len(sizes), known), shape[: len(sizes)]
-    _check_start(entries[..., 0], max(_SLACK, relative))
+    check_start(entries[..., 0], max(SLACK, relative))
 
     def task(backend: Backend, rows: _Table) -> list[Array]:
         bound = relative * rows.entries + 2.0**-1022
@@ -143,11 +150,6 @@ def _paired(array: np.ndarray, groups: int, known: int) -> np.ndarray:
     return array.reshape(*array.shape[:first], math.prod(array.shape[first:]))
 
 
-def _check_start(start: np.ndarray, slack: float) -> None:
-    if (wrong := start[np.abs(start - 1) > slack]).size:
-        raise refusal("the survival of no names", wrong[0], "1")
-
-
 def _results(backend: Backend, law: Bounded, conflict: Array, levels: Shape) -> list[Array]:
     """Return the joint law, the total's, their error, and by how much they are impossible."""
     xp = backend.xp
@@ -164,11 +166,10 @@ def _results(backend: Backend, law: Bounded, conflict: Array, levels: Shape) -> 
 def _judge(error: np.ndarray, fault: np.ndarray, names: int, tolerance: float) -> None:
     if (worst := fault.max(initial=0.0)) > tolerance:
         row = np.unravel_index(fault.argmax(), fault.shape)
-        place = f"[{', '.join(map(str, row))}]" if row else ""
         raise InputError(
-            f"no distribution has the probabilities in survival{place}: they imply one below "
-            f"zero, or contradict each other, by {worst:.1e}; if they are only inexact, compute "
-            "them wholly in mpmath, or state their input_error"
+            f"no distribution has the probabilities in {entry_name('survival', row)}: they imply "
+            f"one below zero, or contradict each other, by {worst:.1e}; if they are only inexact, "
+            "compute them wholly in mpmath, or state their input_error"
         )
     if (worst := error.max(initial=0.0)) > max(_NOISE, tolerance):
         raise AccuracyError(_amplified(names, f"would be noise, with an error up to {worst:.1e}"))
@@ -183,84 +184,3 @@ def _amplified(names: int, verdict: str) -> str:
         f"3**{names}; pass a function that computes them wholly in mpmath, at the precision "
         "that it is called with"
     )
-
-
-def _tabulate(
-    survival: Callable[..., Any], shape: Shape, names: int, stated: float, tolerance: float
-) -> tuple[Bounded, int]:
-    """Return the function's values and errors as whole multiples of ``2**-bits``, and `bits`."""
-    import mpmath
-
-    bits, guard = recursion.needed_bits(names, tolerance), _GUARD_BITS
-    probes = {tuple(min(n - 1, math.ceil(n * share)) for n in shape) for share in _PROBES}
-
-    with _PRECISION_LOCK, mpmath.workprec(bits + guard):
-        survival = _without_float_products(mpmath, survival, probes)
-
-    def values(indices: Any, guard: int) -> list[Any]:
-        with _PRECISION_LOCK, mpmath.workprec(bits + guard):
-            return [_number(mpmath, survival, index) for index in indices]
-
-    def whole(numbers: list[Any]) -> np.ndarray:
-        return np.array([int(mpmath.ldexp(x, bits)) for x in numbers], dtype=object)
-
-    for attempt in range(_ATTEMPTS):
-        guard = _GUARD_BITS * 4**attempt
-        coarse, fine = (whole(values(sorted(probes), g)) for g in (guard - 16, guard + 16))
-        if (unsettled := max(abs(coarse - fine))) <= 1:
-            break
-    found = values(itertools.product(*map(range, shape)), guard)
-    _check_start(np.array([float(found[0])]), max(_SLACK, stated))
-    table = whole(found)
-    bound = np.full(table.size, 2 + unsettled, dtype=object)
-    for above, below in stated.as_integer_ratio(), _rounding(found, len(shape), bits):
-        if above:
-            bound += table * above // below
-    bound[0] += abs(table[0] - (1 << bits))
-    return Bounded(table, bound), bits
-
-
-def _without_float_products(
-    mpmath: Any, survival: Callable[..., Any], probes: set[Shape]
-) -> Callable[..., Any]:
-    """Return the function with mpmath arguments, if with ints it rounds the likes of 0.05 * k."""
-
-    def widened(*index: int) -> Any:
-        return survival(*map(mpmath.mpf, index))
-
-    plain = [_number(mpmath, survival, index) for index in probes]
-    try:
-        wide = [_number(mpmath, widened, index) for index in probes]
-    except Exception:  # it needs ints, to count or to index with
-        return survival
-    apart = max(abs(one - other) for one, other in zip(plain, wide, strict=True))
-    return widened if 2**_GUARD_BITS * mpmath.eps < apart < _SLACK else survival
-
-
-def _number(mpmath: Any, survival: Callable[..., Any], index: Shape) -> Any:
-    found = survival(*index)
-    value = found[()] if isinstance(found, np.ndarray) else found
-    if isinstance(value, numbers.Rational):
-        value = mpmath.mpf(int(value.numerator)) / int(value.denominator)
-    elif isinstance(value, float | np.floating):
-        value = mpmath.mpf(float(value))
-    elif isinstance(value, mpmath.mpc) and abs(value.imag) < 2**32 * mpmath.eps:
-        value = value.real
-    if not isinstance(value, mpmath.mpf) or not 0 <= float(value) <= _PROBABILITY.high:
-        raise refusal(f"survival({', '.join(map(str, index))})", found, "a number in [0, 1]")
-    return value
-
-
-def _rounding(values: list[Any], arguments: int, bits: int) -> tuple[int, int]:
-    """Return, as a ratio, the relative error of values that were rounded to fewer than `bits`.
-
-    A function that passes through float64, or fixes its own precision, gives itself away:
-    most of its distinct values have mantissas of one length. Exact ones grow with k.
-    """
-    distinct = {value.man for value in values[:: 1 + 2 * (len(values) // 2000)]}
-    lengths = sorted(int(mantissa).bit_length() for mantissa in distinct)
-    typical = lengths[len(lengths) // 2]
-    longest = max(length for length in lengths if length <= max(typical + 4, 53))
-    is_rounded = len(lengths) > arguments + 2 and 20 <= longest - 4 <= typical < bits
-    is_rounded = is_rounded and sum(longest - 4 <= n <= longest for n in lengths) > len(lengths) / 2
-    return (1, 1 << (longest - 2)) if is_rounded else (0, 1)
