@@ -1,5 +1,6 @@
 """Markov-modulated pools of several groups, and the loss with unequal recoveries."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -13,7 +14,7 @@ from gpuloss.models import groups
 from gpuloss.numerics import grids
 from gpuloss_backends.backend import Backend
 from gpuloss_backends.kernels import uniformize_grid
-from support import group_chains, strategies
+from support import cuda, group_chains, strategies
 from support.backends import STRICT, assert_close, count_waits, host
 from support.command import run
 from support.market import ROOT
@@ -33,9 +34,14 @@ def losses(model):
     return np.tensordot(1 - model.recovery * np.ones(len(model.names)), counts, 1) / model.size
 
 
-def expectation(model, times, values):
-    """Return E[values], for values with the axes of the groups' counts last."""
-    joint = group_chains.modulated(model, times).sum(axis=1)
+@functools.cache
+def full_chain(*times):
+    return group_chains.modulated(MODEL, times).sum(axis=1)
+
+
+def expectation(times, values):
+    """Return E[values] under `MODEL`, for values with the axes of the groups' counts last."""
+    joint = full_chain(*times)
     return np.einsum("tc,...c->t...", joint.reshape(len(times), -1), values)
 
 
@@ -92,20 +98,20 @@ def test_the_loss_is_exact(backend, recovery):
     model = MODEL.replace(recovery=recovery)
     law, points = model.loss(TIMES), losses(model).ravel()
     x = np.array([-0.1, 0, 0.03, 0.06, 0.1, 0.18, 0.47, 2, np.inf])[:, None]
-    assert_close(law.cdf(x[:, 0]), expectation(model, TIMES, points <= x + 1e-14), atol=1e-10)
-    assert_close(law.sf(x[:, 0]), expectation(model, TIMES, points > x + 1e-14), atol=1e-10)
-    excess = expectation(model, TIMES, np.maximum(points - x, 0))
+    assert_close(law.cdf(x[:, 0]), expectation(TIMES, points <= x + 1e-14), atol=1e-10)
+    assert_close(law.sf(x[:, 0]), expectation(TIMES, points > x + 1e-14), atol=1e-10)
+    excess = expectation(TIMES, np.maximum(points - x, 0))
     assert_close(law.stop_loss(x[:, 0]), excess, atol=1e-10)
-    mean, square = expectation(model, TIMES, np.array([points, points**2])).T
+    mean, square = expectation(TIMES, np.array([points, points**2])).T
     assert_close(law.mean(), mean, atol=1e-10)
     assert_close(law.std(), np.sqrt(square - mean**2), atol=1e-10)
     support = np.unique(points.round(13))
     if isinstance(law, gl.DiscreteDistribution):
         assert_close(law.support, support, atol=1e-13)
-    below = expectation(model, TIMES, points <= support[:, None] + 1e-12)
+    below = expectation(TIMES, points <= support[:, None] + 1e-12)
     quantile = support[(below < 0.99).sum(axis=1)]
     assert_close(law.quantile(0.99), quantile, atol=1e-13)
-    beyond = expectation(model, TIMES, np.maximum(points - quantile[:, None], 0)).diagonal()
+    beyond = expectation(TIMES, np.maximum(points - quantile[:, None], 0)).diagonal()
     assert_close(law.expected_shortfall(0.99), quantile + beyond / 0.01, atol=1e-8)
 
 
@@ -116,7 +122,7 @@ def test_tranches_index_and_baskets(backend, recovery):
     instruments = [gl.Tranche(0.02, 0.07), gl.Index(), gl.Basket(2, recovery=0.5)]
     payouts = np.array([np.clip((points - 0.02) / 0.05, 0, 1), points, 0.5 * (counts >= 2)])
     prices = gl.price(model, instruments, maturity=2, frequency=1)
-    assert_close(prices.expected_loss, expectation(model, dates, payouts).T, atol=1e-10)
+    assert_close(prices.expected_loss, expectation(dates, payouts).T, atol=1e-10)
 
 
 def test_a_basket_takes_the_models_recovery_only_if_it_is_common():
@@ -189,11 +195,29 @@ def test_the_grid_kernels_forms_agree_on_any_moves(seed, phases, cells, joint):
     ends = random.integers(0, phases, (2, 6))
     moves = np.column_stack([ends[0], np.sort(ends[1]), np.arange(6), shifts])
     factors = random.random((6, cells)) * (np.arange(cells) + shifts[:, None] < cells)
-    jumps = random.random((3, 4)) * 10
+    jumps = random.random((3, 1 + seed % 7)) * 10
     chain = moves, factors, random.random((3, 6)) / 6, random.random((3, phases))
     arguments = *chain, jumps, np.floor(jumps / 2), 2 * jumps + 0.5, 21, joint
     expected = uniformize_grid(Backend(form="portable"), *arguments)
     assert_close(uniformize_grid(Backend(), *arguments), expected, atol=1e-14)
+
+
+def test_stiff_groups_through_the_cuda_source(tmp_path):
+    cuda.need_compiler()
+    generators = np.multiply.outer([2e3, 1e6], MODEL.generator)
+    intensities = [*MODEL.intensities, [0.2, 0, 0.1]]
+    model = MODEL.replace(
+        names=(2, 1, 3), generator=generators, intensities=intensities, recovery=0
+    )
+    expected = model.defaults_by_group(TIMES).joint
+    with gl.use_backend(cuda.EmulatedCuda(folder=str(tmp_path))):
+        assert_close(model.defaults_by_group(TIMES).joint, expected, atol=1e-13)
+
+
+def test_unlikely_counts_are_left_out_of_a_tranche_with_unequal_recoveries():
+    model = MODEL.replace(names=(60, 40), intensities=MODEL.intensities / 50)
+    law, price = model.loss(1), gl.price(model, gl.Tranche(0.01, 1), maturity=1, frequency=1)
+    assert_close(price.expected_loss[0, 0], law.stop_loss(0.01) / 0.99, atol=1e-11)
 
 
 @pytest.mark.parametrize("recovery", [0.4, [0.4, 0.7], [[0.1], [0.2]]])

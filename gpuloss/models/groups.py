@@ -3,12 +3,14 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from gpuloss.distribution import Distribution, GroupCounts, discrete, group_counts
+from gpuloss.batch import map_batch
+from gpuloss.distribution import Distribution, GroupCounts, check_accuracy, discrete, group_counts
 from gpuloss.domains import GroupSizes, PerGroup, Real, refusal
+from gpuloss.models.base import checked_times
 from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.numerics import grids
 from gpuloss.numerics.grid_chain import MAX_STATES
@@ -21,6 +23,8 @@ from gpuloss_backends.selector import current_backend
 _JOINT_ENTRIES = 2**23
 _SAME_LOSS = 1e-13
 
+_Summary: TypeAlias = Callable[[Backend, Array, Shape], list[Array]]
+
 
 class _ByNames:
     """A class's table of domains, in which some have an axis of groups if `names` lists groups."""
@@ -29,8 +33,9 @@ class _ByNames:
         self._plain, self._grouped = plain, plain | grouped
 
     def __get__(self, value: Any, kind: type) -> dict[str, Any]:
-        is_grouped = value is not None and GroupSizes.is_list(value.names)
-        return self._grouped if is_grouped else self._plain
+        if value is None or type(names := value.names) is int:
+            return self._plain
+        return self._grouped if type(names) is tuple or GroupSizes.is_list(names) else self._plain
 
 
 class GroupedPool(Pool):
@@ -85,11 +90,21 @@ class GroupedPool(Pool):
         GroupCounts
             The total count, of shape ``batch + times``. Its ``joint`` has an axis for each group.
         """
-        backend, levels = current_backend(), self._all_levels()
-        joint, error = self._on_whole_grid(backend, times)
-        with backend.activate():
-            total = grids.totals(backend, joint, levels)
-            joint = backend.xp.reshape(joint, (*error.shape, *levels))
+        backend, dates, levels = current_backend(), checked_times(times), self._all_levels()
+        counts = self.size + 1
+        shapes = [dates.shape + levels, (*dates.shape, counts), dates.shape]
+
+        def summary(backend: Backend, law: Array, own: Shape) -> list[Array]:
+            return [grids.widened(backend, law, own, levels), _total(backend, law, own, counts)]
+
+        def task(backend: Backend, rows: Self) -> list[Array]:
+            found = rows._summarised(backend, dates.ravel(), levels, summary)
+            parts = zip(found, shapes, strict=True)
+            return [backend.xp.reshape(part, (part.shape[0], *shape)) for part, shape in parts]
+
+        row_bytes = self._grid_bytes(dates.size, counts)
+        joint, total, error = map_batch(backend, task, [self], shapes, row_bytes)
+        check_accuracy(backend, error, self.tolerance)
         return group_counts(backend, joint, total, error)
 
     def loss(self, times: Any) -> Distribution:
@@ -110,9 +125,19 @@ class GroupedPool(Pool):
             return super().loss(times)
         if (self.recovery == self.recovery[..., :1]).all():
             return self._scaled_counts(times, (1.0 - self.recovery[..., 0]) / self.size)
-        backend = current_backend()
-        joint, error = self._on_whole_grid(backend, times)
-        losses = self._losses(Backend(), self._all_levels())
+        backend, levels = current_backend(), self._all_levels()
+
+        def summary(backend: Backend, law: Array, own: Shape) -> list[Array]:
+            return [grids.widened(backend, law, own, levels)]
+
+        def law(backend: Backend, rows: Self, times: np.ndarray) -> tuple[Array, Array]:
+            joint, error = rows._summarised(backend, times, levels, summary)
+            return joint, error
+
+        joint, error = self._over_times(
+            backend, law, times, (math.prod(levels),), lambda n: self._grid_bytes(n, self.size + 1)
+        )
+        losses = self._losses(Backend(), levels)
         if losses.ndim > 1:
             losses = np.expand_dims(
                 losses, tuple(range(len(self.batch_shape) - error.ndim - 1, -1))
@@ -133,7 +158,7 @@ class GroupedPool(Pool):
         return backend.xp.broadcast_to(array, (*array.shape[:-1], len(self._sizes)))
 
     def _all_levels(self, most: int = MAX_NAMES + 1) -> Shape:
-        return tuple(min(size + 1, most) for size in self._sizes)
+        return tuple([size + 1 if size < most else most for size in self._sizes])
 
     def _losses(self, backend: Backend, levels: Shape) -> Array:
         """Return the loss in each cell of a grid, with the batch axes of the recovery."""
@@ -150,47 +175,29 @@ class GroupedPool(Pool):
         )
 
     def _summarised(
-        self,
-        backend: Backend,
-        times: np.ndarray,
-        levels: Shape,
-        summary: Callable[[Array, Shape], Array],
-    ) -> tuple[Array, Array]:
-        """Return ``summary(law, levels)`` of the joint law on the levels reached, and its error."""
-        levels = self._reachable(backend, float(times.max()), levels)
-        block, laws, errors = max(1, _JOINT_ENTRIES // math.prod(levels)), [], []
+        self, backend: Backend, times: np.ndarray, levels: Shape, summary: _Summary
+    ) -> list[Array]:
+        """Return the summary of the joint law on the levels reached, and then its error."""
+        levels = self._reachable(backend, max(times.tolist()), levels)
+        block, parts = max(1, _JOINT_ENTRIES // math.prod(levels)), []
         for start in range(0, times.size, block):
             law, error = self._joint_law(backend, times[start : start + block], levels)
-            laws.append(summary(law, levels))
-            errors.append(error + self.tolerance / 100)
-        if len(laws) == 1:
-            return laws[0], errors[0]
-        return backend.xp.concat(laws, axis=1), backend.xp.concat(errors, axis=1)
-
-    def _on_grid(self, backend: Backend, times: np.ndarray, levels: Shape) -> tuple[Array, Array]:
-        return self._summarised(
-            backend, times, levels, lambda law, own: grids.resized(backend, law, own, levels)
-        )
-
-    def _on_whole_grid(self, backend: Backend, times: Any) -> tuple[Array, Array]:
-        levels = self._all_levels()
-
-        def law(backend: Backend, rows: Self, times: np.ndarray) -> tuple[Array, Array]:
-            return rows._on_grid(backend, times, levels)
-
-        def row_bytes(times: int) -> int:
-            return self._count_bytes(backend, times, self.size + 1)
-
-        return self._over_times(backend, law, times, (math.prod(levels),), row_bytes)
+            parts.append([*summary(backend, law, levels), error + self.tolerance / 100])
+        if len(parts) == 1:
+            return parts[0]
+        return [backend.xp.concat(list(blocks), axis=1) for blocks in zip(*parts, strict=True)]
 
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
-        def total(law: Array, own: Shape) -> Array:
-            found = grids.totals(backend, law, own)
-            return grids.resized(backend, found, found.shape[-1:], (levels,))
+        def summary(backend: Backend, law: Array, own: Shape) -> list[Array]:
+            return [_total(backend, law, own, levels)]
 
-        return self._summarised(backend, times, self._all_levels(levels), total)
+        law, error = self._summarised(backend, times, self._all_levels(levels), summary)
+        return law, error
 
     def _count_bytes(self, backend: Backend, times: int, levels: int) -> int:
+        return self._grid_bytes(times, levels)
+
+    def _grid_bytes(self, times: int, levels: int) -> int:
         return 8 * (4 * times * math.prod(self._all_levels(levels)) + 64 * len(self._sizes))
 
     def _common_recovery(self) -> Array:
@@ -206,7 +213,9 @@ class GroupedPool(Pool):
         if not self._is_grouped or self.recovery.shape[1] == 1:
             return super()._capped_loss(backend, times, cap)
         levels = self._all_levels(self._levels_up_to(cap))
-        law, error = self._on_grid(backend, times, levels)
+        levels = self._reachable(backend, float(times.max()), levels)
+        law, error = self._joint_law(backend, times, levels)
+        error = error + self.tolerance / 100
         return discrete(backend, law, self._losses(backend, levels)[:, None, :], error)
 
     def _pool_means(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array, Array]:
@@ -214,6 +223,12 @@ class GroupedPool(Pool):
         defaulted = chances * backend.asarray(self._sizes) / self.size
         lost = (1.0 - self._by_group(backend, self.recovery))[:, None, :] * defaulted
         return backend.xp.sum(lost, axis=2), backend.xp.sum(defaulted, axis=2), error
+
+
+def _total(backend: Backend, law: Array, levels: Shape, counts: int) -> Array:
+    """Return the law of the total on `counts` points, of which the last lumps."""
+    found = grids.totals(backend, law, levels)
+    return grids.resized(backend, found, found.shape[-1:], (counts,))
 
 
 def _merged(backend: Backend, law: Array, losses: np.ndarray) -> tuple[Array, Array]:

@@ -92,9 +92,11 @@ class MarkovModulated(RegimeModel, GroupedPool):
         return route._count_law(self, backend, times, levels)
 
     def _count_bytes(self, backend: Backend, times: int, levels: int) -> int:
-        if not self._is_grouped:
-            return super()._count_bytes(backend, times, levels)
-        return GroupedPool._count_bytes(self, backend, times, levels) + 8 * 4 * self.regimes**2
+        route = GroupedPool if self._is_grouped else RegimeModel
+        return route._count_bytes(self, backend, times, levels)
+
+    def _grid_bytes(self, times: int, levels: int) -> int:
+        return super()._grid_bytes(times, levels) + 8 * 4 * self.regimes**2
 
     def _pool_means(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array, Array]:
         route = GroupedPool if self._is_grouped else RegimeModel

@@ -4,6 +4,7 @@ As with one group, a row takes uniformization or, if it is stiff, the series in 
 """
 
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, moves: list[tuple[int, ...]], factors: np.ndarray) -> "Layout":
         """Sort a list of (origin, target, factor, shift, slot, scale)."""
-        table = np.array(sorted(moves, key=lambda move: move[1]), dtype=np.int64)
+        table = np.array(sorted(moves, key=operator.itemgetter(1)), dtype=np.int64)
         return cls(table[:, :4].copy(), factors, table[:, 4].copy(), table[:, 5].astype(float))
 
 
@@ -66,12 +67,13 @@ def uniformized(
     scales, dates = backend.asarray(layout.scales), backend.asarray(times)
     neglected = tolerance / 20
     digits = -math.log(neglected)
+    # A little above the fastest state, so that rounding leaves no negative probability.
+    rate = fastest * (1.0 + 1e-12) + 1e-100
+    horizon, on_device = max(times.tolist()), backend.asarray(rate[:, None])
 
     def task(backend: Backend, chunk: slice) -> list[Array]:
-        # A little above the fastest state, so that rounding leaves no negative probability.
-        rate = backend.asarray(fastest[chunk, None] * (1.0 + 1e-12) + 1e-100)
-        chances = xp.take(rates[chunk, :], slots, axis=1) * scales / rate
-        jumps, most = rate * dates, fastest[chunk].max() * times.max()
+        own, most = on_device[chunk, :], max(rate[chunk].tolist()) * horizon
+        chances, jumps = xp.take(rates[chunk, :], slots, axis=1) * scales / own, own * dates
         # Chernoff's bounds put less than exp(-digits) of a Poisson law beyond either end.
         spread = xp.sqrt(2 * digits * jumps)
         first, terms = xp.floor(xp.maximum(jumps - spread, 0.0)), jumps + spread + digits / 3
@@ -82,7 +84,7 @@ def uniformized(
 
     shown = phases if joint else 1
     flows = 3 * len(layout.moves) if backend.form == "portable" else 0
-    working = 8 * cells * (4 * phases + flows + (3 * times.size + 8) * shown)
+    working = 8 * cells * (4 * phases + flows + (3 * times.size + 16) * shown)
     shapes = [(times.size, shown, cells), (times.size,)]
     law, error = map_chunks(backend, task, rows, shapes, working)
     return law, error
@@ -122,10 +124,11 @@ def regime_law(
         )
         return xp.matrix_transpose(law), error
     rows = max(array.shape[0] for array in chain)
-    chain = LevelChain(*[spread_rows(backend, array, rows) for array in chain])
+    if rows > 1:
+        chain = LevelChain(*[spread_rows(backend, array, rows) for array in chain])
     leaving = backend.asarray(sizes) @ chain.intensities - xp.linalg.diagonal(chain.generator)
     fastest = to_numpy(xp.max(leaving, axis=1))
-    is_stiff = fastest * times.max() > min(_STIFF_JUMPS, most_jumps(tolerance))
+    is_stiff = fastest * max(times.tolist()) > min(_STIFF_JUMPS, most_jumps(tolerance))
 
     def solve(members: np.ndarray | None) -> tuple[Array, Array]:
         own = chain if members is None else chain.take(backend, members)
@@ -139,7 +142,7 @@ def regime_law(
             backend, layout, rates, own.initial, fastest[chosen], times, tolerance, joint
         )
 
-    return level_chain.by_class(backend, is_stiff, solve)
+    return solve(None) if rows == 1 else level_chain.by_class(backend, is_stiff, solve)
 
 
 def lift_chances(
@@ -167,8 +170,9 @@ def _regime_layout(regimes: int, sizes: Shape, levels: Shape, links: list[list[i
     for group, shift in enumerate(strides(levels)):
         first = (regimes + group) * regimes
         moves += [(i, i, 1 + group, shift, first + i, 1) for i in range(regimes)]
-    at_risk = grids.at_risk(sizes, levels)
-    return Layout.of(moves, np.concatenate([np.ones((1, at_risk.shape[1])), at_risk]))
+    factors = np.empty((1 + len(sizes), math.prod(levels)))
+    factors[0], factors[1:] = 1.0, grids.at_risk(sizes, levels)
+    return Layout.of(moves, factors)
 
 
 def _by_resolvent(

@@ -35,4 +35,4 @@ def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
     return generator, by_group, initial, at_risk, (3, 4), 0.3, weights, True
 
 
-grid_resolvent_series = Kernel(__name__, ("portable", "compiled"), _sample)
+grid_resolvent_series = Kernel(__name__, ("portable", "compiled", "cuda"), _sample)

@@ -4,6 +4,7 @@ A tile of cells gathers all its moves in registers. Arrays are flat, and each ph
 cells in front, from which the moves into the first cells read.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from gpuloss_backends.kernels.lanes import (
     helper,
     jit,
     load,
+    repeated,
     scratch,
     splat,
     store,
@@ -29,8 +31,8 @@ from gpuloss_backends.kernels.lanes import (
 
 # Vectors in a tile; the loops are unrolled to match.
 _TILE = 2
-# Terms that share one pass over the result.
-_BLOCK = 8
+# Terms that share one pass over the result, and times that share one pass over those terms.
+_BLOCK, _TIMES = 16, 4
 # States that hold less than this are emptied, which keeps slow subnormals away.
 _NEGLIGIBLE = 1e-150
 
@@ -49,10 +51,12 @@ def run(
 ) -> Array:
     """Sum the series; the package describes the arguments."""
     (rows, phases), cells = initial.shape, factors.shape[1]
-    result = np.empty((rows, jumps.shape[1], phases if joint else 1, cells))
+    shape = rows, jumps.shape[1], phases if joint else 1, cells
+    # The last vector of a line of cells adds zeros to whatever follows it.
+    result = np.zeros(math.prod(shape) + WIDTH)
     arrays = moves, factors, chances, initial, jumps, first, terms
-    _sum_series(*[contiguous(backend, array) for array in arrays], longest, result)
-    return result
+    _sum_series(*[contiguous(backend, array) for array in arrays], longest, shape[2], result)
+    return result[:-WIDTH].reshape(shape)
 
 
 @jit
@@ -65,9 +69,10 @@ def _sum_series(
     first: Array,
     terms: Array,
     longest: int,
+    shown: int,
     result: Array,
 ) -> None:
-    (rows, times, shown, cells), phases = result.shape, initial.shape[1]
+    (rows, phases), times, cells = initial.shape, jumps.shape[1], factors.shape[1]
     count, farthest = moves.shape[0], 0
     ends = np.zeros(phases, np.int64)
     for move in range(count):
@@ -87,9 +92,9 @@ def _sum_series(
 
     for row in range(rows):
         state, following = scratch(phases * line), scratch(phases * line)
-        leaving, sums = scratch(phases * line), scratch(times * shown * vectors)
-        recent, weights = scratch(shown * vectors * _BLOCK), np.zeros((times, _BLOCK))
-        weight, added, length = np.zeros(times), np.zeros(times), 0.0
+        leaving, recent = scratch(phases * line), scratch(shown * vectors * _BLOCK)
+        weight, weights = scratch(times), scratch((times + _TIMES) * _BLOCK // WIDTH)
+        opening, stop = scratch(times), 0
         for move in range(count):
             for vector in range(margin, line):
                 at, factor = moves[move, 0] * line + vector, moves[move, 2] * line + vector
@@ -98,25 +103,23 @@ def _sum_series(
         for phase in range(phases):
             state[(phase * line + margin) * WIDTH] = initial[row, phase]
         for time in range(times):
-            length = max(length, terms[row, time])
-        stop = min(longest, int(np.ceil(length)))
+            end, share, added = min(longest, int(np.ceil(terms[row, time]))), 1.0, 1.0
+            for term in range(int(first[row, time]) + 1, end):
+                share *= jumps[row, time] / term
+                added += share
+            opening[time], stop = 1.0 / added, max(stop, end)
         for term in range(stop):
             slot, active = term % _BLOCK, min(vectors, (term + 1) * farthest // WIDTH + 1)
             for time in range(times):
-                weight[time] *= jumps[row, time] / max(term, 1) * (terms[row, time] > term)
-                weight[time] = 1.0 if first[row, time] == term else weight[time]
-                weights[time, slot] = weight[time]
-                added[time] += weight[time]
+                share = weight[time] * jumps[row, time] / max(term, 1) * (terms[row, time] > term)
+                weight[time] = opening[time] if first[row, time] == term else share
+                weights[time * _BLOCK + slot] = weight[time]
             _record(state, line, margin, active, shown, slot, recent)
             if slot == _BLOCK - 1 or term == stop - 1:
-                _mix(recent, weights, slot + 1, vectors, active, sums)
+                sums = result[row * times * shown * cells :]
+                _mix(recent, weights, slot + 1, times, shown, cells, active, sums)
             _advance(state, leaving, padded, chances[row], reads, ends, margin, active, following)
             state, following = following, state
-        for time in range(times):
-            for part in range(shown):
-                found, scale = sums[(time * shown + part) * vectors * WIDTH :], 1.0 / added[time]
-                for cell in range(cells):
-                    result[row, time, part, cell] = found[cell] * scale
 
 
 @helper
@@ -135,22 +138,39 @@ def _record(
 
 @helper
 def _mix(
-    recent: Array, weights: Array, filled: int, vectors: int, active: int, sums: Array
+    recent: Array,
+    weights: Array,
+    filled: int,
+    times: int,
+    shown: int,
+    cells: int,
+    active: int,
+    sums: Array,
 ) -> None:
-    """Add the recent terms to the sum of each time that gives them any weight."""
-    columns = recent.size // (_BLOCK * WIDTH)
-    for time in range(weights.shape[0]):
-        largest = 0.0
-        for slot in range(_BLOCK):
-            weights[time, slot] *= slot < filled
-            largest = max(largest, weights[time, slot])
-        for start in range(0, columns if largest > 0.0 else 0, vectors):
-            for column in range(start, start + active):
-                mass = load(sums, time * columns + column)
-                for slot in range(_BLOCK):
-                    term = load(recent, column * _BLOCK + slot)
-                    mass = fma(splat(weights[time, slot]), term, mass)
-                store(sums, time * columns + column, mass)
+    """Add the recent terms to the sums of four times at once, as far as these give them weight."""
+    vectors, apart = recent.size // (shown * _BLOCK * WIDTH), shown * cells
+    for time in range(0, times, _TIMES):
+        own, used = time * _BLOCK, 0
+        for at in range(_TIMES * _BLOCK):
+            if at % _BLOCK < filled and weights[own + at] > 0.0:
+                used = max(used, at % _BLOCK + 1)
+        for part in range(shown if used else 0):
+            for vector in range(min(active, -(-cells // WIDTH))):
+                a = b = c = d = splat(0.0)
+                for slot in range(used):
+                    term = load(recent, (part * vectors + vector) * _BLOCK + slot)
+                    a = fma(_splat_at(weights, own + slot), term, a)
+                    b = fma(_splat_at(weights, own + slot + _BLOCK), term, b)
+                    c = fma(_splat_at(weights, own + slot + 2 * _BLOCK), term, c)
+                    d = fma(_splat_at(weights, own + slot + 3 * _BLOCK), term, d)
+                at = time * apart + part * cells + vector * WIDTH
+                _add_at(sums, at, a)
+                if time + 1 < times:
+                    _add_at(sums, at + apart, b)
+                if time + 2 < times:
+                    _add_at(sums, at + 2 * apart, c)
+                if time + 3 < times:
+                    _add_at(sums, at + 3 * apart, d)
 
 
 @helper
@@ -172,8 +192,8 @@ def _advance(
             at, cell = phase * line + margin + vector, vector * WIDTH
             low, high = _staying(state, leaving, at), _staying(state, leaving, at + 1)
             for move in range(start, ends[phase]):
-                chance = splat(chances[move])
-                mass, factor = reads[move, 0] + cell, reads[move, 1] + cell
+                chance, unsigned = _splat_at(chances, move), np.uint64(move)
+                mass, factor = reads[unsigned, 0] + cell, reads[unsigned, 1] + cell
                 low = fma(chance * _load_at(factors, factor), _load_at(state, mass), low)
                 mass, factor = mass + WIDTH, factor + WIDTH
                 high = fma(chance * _load_at(factors, factor), _load_at(state, mass), high)
@@ -182,16 +202,42 @@ def _advance(
         start = ends[phase]
 
 
+def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(data, [arguments[1]])
+
+
 @intrinsic
 def _load_at(typing: Any, array: Any, start: Any) -> Any:
     """Return the vector that begins at any element of a contiguous float64 array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        element = builder.gep(data, [arguments[1]])
+        element = _element(context, builder, signature, arguments)
         return builder.load(builder.bitcast(element, VECTOR.as_pointer()), align=8)
 
     return LANES(array, types.intp), generate
+
+
+@intrinsic
+def _splat_at(typing: Any, array: Any, index: Any) -> Any:
+    """Return an element in every lane, with no test for a negative `index`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return repeated(builder, builder.load(_element(context, builder, signature, arguments)))
+
+    return LANES(array, types.intp), generate
+
+
+@intrinsic
+def _add_at(typing: Any, array: Any, start: Any, value: Any) -> Any:
+    """Add to the vector that begins at any element."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        element = _element(context, builder, signature, arguments)
+        place = builder.bitcast(element, VECTOR.as_pointer())
+        builder.store(builder.fadd(builder.load(place, align=8), arguments[2]), place, align=8)
+
+    return types.void(array, types.intp, LANES), generate
 
 
 @helper
