@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuloss as gl
+from gpuloss.models.joint_jump_chain import pooled
 from support import group_chains, strategies
-from support.backends import assert_close, host
+from support.backends import STRICT, assert_close, host
 
 # P(at most m defaults) after 1 to 5 years, for m from 0: Tables 2(a) and 3(a) of Miao and Hambly.
 TABLES = {
@@ -203,6 +204,17 @@ def test_bad_input_and_large_chains_are_refused(changes, message):
         example(**changes).defaults(5)
 
 
-def test_a_stiff_chain_too_large_for_the_recursion_is_refused():
+@pytest.mark.parametrize(("names", "rate", "jump"), [(300, 1e9, 0.06), ((44, 44), 2e3, 50)])
+def test_a_stiff_chain_too_large_for_the_recursion_is_refused(names, rate, jump):
     with pytest.raises(gl.AccuracyError, match="use lower rates"):
-        example(names=300, up=1e9, down=1e9).defaults(5)
+        example(names=names, up=rate, down=rate, jump=jump).defaults(5)
+
+
+def test_a_device_takes_unlike_rows_in_a_few_classes():
+    model = example(names=(4, 3), up=np.geomspace(1e-3, 0.3, 8), jump=[0.01, 0.06])
+    expected = model.defaults_by_group(1).joint
+    with gl.use_backend(STRICT):
+        assert_close(model.defaults_by_group(1).joint, expected, atol=1e-11)
+    frail = np.array([[4, 0], [7, 0], [5, 1], [8, 0]])
+    assert pooled(frail, 99).tolist() == [[7, 0], [7, 0], [5, 1], [8, 0]]
+    assert pooled(frail, 7).tolist() == frail.tolist()

@@ -26,6 +26,8 @@ _SWITCHING = replace(RATE, typical=0.1)
 _GROUP_RATE = PerGroup(RATE.low, RATE.high, logarithmic=True, typical=RATE.typical)
 # Past the first number of expected jumps a row takes the recursion, if its sizes allow.
 _STIFF_JUMPS, _MAX_JUMPS = 3e4, 1e6
+# Jumps × states: minutes of one core, in a loop that Ctrl-C can't reach.
+_MAX_WORK = 1e11
 
 
 class JointJump(GroupedPool):
@@ -114,6 +116,10 @@ class JointJump(GroupedPool):
         frail = chain.most_frail(host, sizes, horizon, self._is_stationary, neglected)
         fastest = chain.fastest(host, sizes, frail)
         is_stiff = self._stiff_rows(frail, fastest * horizon, levels)
+        if backend.form != "compiled":
+            # A device gains more from few, large classes of rows than it loses to spare states.
+            frail = chain.pooled(frail, grid_chain.MAX_STATES // math.prod(levels) - 1)
+            fastest = chain.fastest(host, sizes, frail)
 
         def solve(members: np.ndarray | None) -> tuple[Array, Array]:
             rows = np.arange(len(frail)) if members is None else members
@@ -135,15 +141,16 @@ class JointJump(GroupedPool):
         stiff = min(_STIFF_JUMPS, grid_chain.most_jumps(self.tolerance))
         obstacle = recursion.obstacle(self._sizes, has_own_jumps=True)
         is_stiff = (jumps > stiff) & (obstacle is None)
-        phases = (frail[~is_stiff] + 1).prod(axis=1).max(initial=0) + 1
-        if (states := int(phases) * math.prod(levels)) > grid_chain.MAX_STATES:
-            reason = f"with rho < 1 and these rates the chain has {states:,} states"
+        states = ((frail + 1).prod(axis=1) + 1) * math.prod(levels) * ~is_stiff
+        if states.max() > grid_chain.MAX_STATES:
+            reason = f"with rho < 1 and these rates the chain has {states.max():,} states"
             limit = f"the limit is {grid_chain.MAX_STATES:,}"
             raise not_allowed("names", self.names, f"{reason}, and {limit}")
-        if obstacle and jumps.max() > _MAX_JUMPS:
+        most = np.minimum(_MAX_JUMPS, _MAX_WORK / np.maximum(states, 1))
+        if obstacle and jumps[row := (jumps / most).argmax()] > most[row]:
             raise AccuracyError(
-                f"the chain would make {jumps.max():.1e} jumps, above {_MAX_JUMPS:.0e}, and "
-                f"{obstacle}; use lower rates, fewer names, or rho = 1"
+                f"the chain would make {jumps[row]:.1e} jumps, above the {most[row]:.1e} that its "
+                f"size allows, and {obstacle}; use lower rates, fewer names, or rho = 1"
             )
         return is_stiff
 

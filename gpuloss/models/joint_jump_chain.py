@@ -98,6 +98,15 @@ def most_frail(
     return most
 
 
+def pooled(frail: np.ndarray, most_phases: int) -> np.ndarray:
+    """Raise the counts of rows that are within a factor of two to the largest among them."""
+    _, classes = np.unique(np.frexp(frail)[1], axis=0, return_inverse=True)
+    largest = np.zeros_like(frail)
+    np.maximum.at(largest, classes.ravel(), frail)
+    raised = largest[classes.ravel()]
+    return np.where((raised + 1).prod(axis=1, keepdims=True) <= most_phases, raised, frail)
+
+
 def fastest(host: JumpRates, sizes: Shape, frail: np.ndarray) -> np.ndarray:
     """Return the largest total rate out of a state, for each row."""
     own = (host.base + host.weakening) @ sizes + (frail * (host.frailty - host.weakening)).sum(1)
