@@ -222,12 +222,13 @@ class Real(Domain):
         return np.array(array, dtype=np.float64, order="C")
 
     def _check_entries(self, name: str, array: np.ndarray) -> None:
-        require(name, array, self._contains(array), self._allowed())
+        if np.count_nonzero(inside := self._contains(array)) < array.size:
+            require(name, array, inside, self._allowed())
 
 
 def require(name: str, array: Any, holds: Any, allowed: str) -> None:
     """Refuse the first entry of a host array for which `holds` is false."""
-    if holds is not True and not np.asarray(holds).all():
+    if holds is not True and np.count_nonzero(holds) < np.asarray(holds).size:
         index = tuple(np.argwhere(~np.asarray(holds))[0])
         raise refusal(entry_name(name, index), np.asarray(array)[index], allowed)
 
@@ -242,8 +243,11 @@ class PerGroup(Real):
         """Return a read-only float64 array on the host."""
         if isinstance(value, list | tuple) or getattr(value, "shape", ()) != ():
             return super().check(name, value)
-        number = Real.check(replace(self, axes=0), name, value)
-        return super().check(name, [number])
+        if type(value) is not float or not self._contains(value):
+            value = Real.check(replace(self, axes=0), name, value)
+        array = np.array([value])
+        array.flags.writeable = False
+        return array
 
 
 @dataclass(frozen=True)
@@ -270,9 +274,11 @@ class Probabilities(Real):
     def _check_entries(self, name: str, array: np.ndarray) -> None:
         super()._check_entries(name, array)
         sums = array.sum(axis=-1)
-        excess = np.abs(sums - 1)
-        require(f"the sum of {name}", sums, excess <= _SUM_SLACK, "1")
+        excess = abs(sums - 1)
         # Sums that are right to rounding stay as they are, so that a saved model loads unchanged.
+        if not np.count_nonzero(excess > 1e-13):
+            return
+        require(f"the sum of {name}", sums, excess <= _SUM_SLACK, "1")
         array /= np.where(excess > 1e-13, sums, 1.0)[..., None]
 
 
@@ -301,12 +307,18 @@ class Generator(Real):
         if array.shape[-1] != array.shape[-2]:
             raise refusal(f"the shape of {name}", array.shape, "that of a square matrix")
         require(name, array, np.isfinite(array), "a finite number")
-        diagonal = np.eye(array.shape[-1], dtype=bool)
-        require(name, array, diagonal | self._contains(array), self._allowed())
-        sums = array.sum(axis=-1)
-        balanced = np.abs(sums) <= _SUM_SLACK * np.abs(array).max(axis=-1)
-        require(f"the sum of row {name}", sums, balanced, "0, as in every generator")
-        array[...] = self.complete(Backend(), array)
+        regimes = array.shape[-1]
+        diagonal = array.reshape(-1, regimes**2)[:, :: regimes + 1]
+        given = diagonal.copy()
+        diagonal[...] = 0.0
+        super()._check_entries(name, array)
+        leaving = array.sum(axis=-1).reshape(given.shape)
+        if np.count_nonzero(sums := leaving + given):
+            largest = np.maximum(array.max(axis=-1).reshape(given.shape), abs(given))
+            balanced = (abs(sums) <= _SUM_SLACK * largest).reshape(array.shape[:-1])
+            sums = sums.reshape(balanced.shape)
+            require(f"the sum of row {name}", sums, balanced, "0, as in every generator")
+        diagonal -= leaving
 
 
 MAX_RATE = 1e12

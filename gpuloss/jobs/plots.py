@@ -74,8 +74,8 @@ def is_wide(values: np.ndarray) -> bool:
 
 
 def logarithmic(axes: "Axes", values: np.ndarray, floor: float) -> None:
-    """Give `values` a logarithmic axis that stops at `floor`, if any of them is above it."""
-    if (shown := values[values > floor]).size:
+    """Give `values` a logarithmic axis that stops at `floor`, if those above it spread widely."""
+    if (shown := values[values > floor]).size and shown.max() > 20 * shown.min():
         axes.set_ylim(shown.min() / 2, shown.max() * 2)
         axes.set_yscale("log")
 
@@ -86,7 +86,8 @@ def bars(axes: "Axes", names: Sequence[str], series: Mapping[str, np.ndarray], l
     for position, (name, values) in enumerate(series.items()):
         axes.bar(np.arange(len(names)) - 0.4 + width * (position + 0.5), values, width, label=name)
     axes.set_xticks(range(len(names)), names, rotation=30 if len(names) > 5 else 0)
-    axes.set(ylabel=label)
+    spare = max(0.0, 3 - len(names)) / 2
+    axes.set(ylabel=label, xlim=(-0.6 - spare, len(names) - 0.4 + spare), ymargin=0.15)
     axes.grid(axis="y", alpha=0.3)
     if len(series) > 1:
         axes.legend(fontsize="small")
