@@ -53,7 +53,7 @@ from gpuloss.models.loans.law import LoanBookDistribution
 from gpuloss.models.markov_modulated import MarkovModulated
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.semi_markov import SemiMarkovShocks
-from gpuloss.models.semi_markov_law import ShockDistribution
+from gpuloss.models.shocks.law import ShockDistribution
 from gpuloss.models.simulation import MarkedPoisson
 from gpuloss.models.storage import load_model, save_model
 from gpuloss.models.survival_counts import counts_from_survival

@@ -13,11 +13,11 @@ from gpuloss.domains import MAX_YEARS, Real, not_allowed
 from gpuloss.laws.continuous import Exponential
 from gpuloss.laws.dwell import Hypoexponential
 from gpuloss.laws.transforms import has_transform, transforms
-from gpuloss.models import semi_markov_grid as grid
 from gpuloss.models.base import Model, checked_times
-from gpuloss.models.semi_markov_law import ShockDistribution, flat_law, shock_law
-from gpuloss.models.semi_markov_process import ShockProcess
-from gpuloss.models.semi_markov_simulation import ShockSimulation, simulate
+from gpuloss.models.shocks import grid
+from gpuloss.models.shocks.law import ShockDistribution, flat_law, shock_law
+from gpuloss.models.shocks.process import ShockProcess
+from gpuloss.models.shocks.simulation import ShockSimulation, simulate
 from gpuloss.numerics import laguerre
 from gpuloss.numerics.laguerre.fitting import SCALE
 from gpuloss.values import map_parameters

@@ -7,10 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuloss.batch import chunk_rows
-from gpuloss.models import semi_markov_axes as axes
-from gpuloss.models import semi_markov_grid as grid
-from gpuloss.models.semi_markov_axes import Intervals
-from gpuloss.models.semi_markov_process import ShockProcess
+from gpuloss.models.shocks import axes, grid
+from gpuloss.models.shocks.axes import Intervals
+from gpuloss.models.shocks.process import ShockProcess
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import InputError
 

@@ -16,7 +16,7 @@ from gpuloss.laws.dwell import Hypoexponential
 from gpuloss.laws.severity import Severity
 from gpuloss.models.base import checked_times
 from gpuloss.models.estimates import PATHS, Estimate, estimate, mean_and_std
-from gpuloss.models.semi_markov_process import ShockProcess
+from gpuloss.models.shocks.process import ShockProcess
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.philox import uniforms

@@ -14,9 +14,9 @@ from gpuloss.batch import chunk_rows, take_rows
 from gpuloss.laws.continuous import Gamma
 from gpuloss.laws.severity import Severity
 from gpuloss.laws.transforms import has_transform, ingredients
-from gpuloss.models import semi_markov_axes as axes
-from gpuloss.models.semi_markov_axes import Intervals, Stage
-from gpuloss.models.semi_markov_process import ShockProcess
+from gpuloss.models.shocks import axes
+from gpuloss.models.shocks.axes import Intervals, Stage
+from gpuloss.models.shocks.process import ShockProcess
 from gpuloss.numerics.laguerre import rules
 from gpuloss.numerics.laguerre.sampling import complex_array
 from gpuloss_backends.backend import Array, Backend, to_numpy

@@ -9,10 +9,10 @@ import numpy as np
 from gpuloss.batch import chunk_rows, map_batch
 from gpuloss.distribution import Distribution, check_accuracy
 from gpuloss.domains import TOLERANCE, Instance, Real
-from gpuloss.models import semi_markov_grid as grid
-from gpuloss.models.semi_markov_process import ShockProcess
-from gpuloss.models.semi_markov_quantiles import quantiles
-from gpuloss.models.semi_markov_queries import Queries
+from gpuloss.models.shocks import grid
+from gpuloss.models.shocks.process import ShockProcess
+from gpuloss.models.shocks.quantiles import quantiles
+from gpuloss.models.shocks.queries import Queries
 from gpuloss.values import declare, trusted
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.chunking import spread_rows

@@ -14,7 +14,7 @@ from gpuloss.distribution import ON_LATTICE
 from gpuloss.laws.severity import Severity
 from gpuloss.laws.transforms import has_transform, transforms
 from gpuloss.models.compound_grid import common_unit, discretised
-from gpuloss.models.semi_markov_process import ShockProcess
+from gpuloss.models.shocks.process import ShockProcess
 from gpuloss.numerics.laguerre import rules
 from gpuloss.numerics.laguerre.filon import filon_rule
 from gpuloss.numerics.laguerre.sampling import Axis, complex_array

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from gpuloss.lookup import count_up_to, look_up
-from gpuloss.models import semi_markov_axes as axes
-from gpuloss.models.semi_markov_queries import LARGEST, SMALLEST, Queries
+from gpuloss.models.shocks import axes
+from gpuloss.models.shocks.queries import LARGEST, SMALLEST, Queries
 from gpuloss_backends.backend import Array, Backend
 
 _SPAN = 4.0
