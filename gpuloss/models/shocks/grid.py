@@ -14,7 +14,7 @@ from gpuloss.batch import chunk_rows, take_rows
 from gpuloss.laws.continuous import Gamma
 from gpuloss.laws.severity import Severity
 from gpuloss.laws.transforms import has_transform, ingredients
-from gpuloss.models.shocks import axes
+from gpuloss.models.shocks import axes, lattice
 from gpuloss.models.shocks.axes import Intervals, Stage
 from gpuloss.models.shocks.process import ShockProcess
 from gpuloss.numerics.laguerre import rules
@@ -25,6 +25,8 @@ from gpuloss_backends.chunking import merge_rows, spread_rows
 _PLAIN_ORDERS = (40, 64, 96, 144, 216)
 _LATTICE_POINTS = (2**10, 2**12, 2**14)
 _LONGEST_QUADRATURE = 2048
+# Down to this error, the lattice is the quicker way for a severity with a kink.
+_KINKED = 1e-8
 # The points of an inexact lattice times the order in time.
 _MOST_LATTICE_WORK = 2**20
 _LONGEST_IN_TIME = 4096
@@ -123,21 +125,19 @@ def survival_averages(
     `process` is flat, and `times` increase and are positive. The results are
     (rows, times, intervals), and their error (rows,), which is to be below `target`.
     """
-    laws, lattice = process._distinct_severities(), axes.own_lattice(backend, process)
+    laws, own = process._distinct_severities(), lattice.own_lattice(backend, process)
     density = purpose == "density"
     levels = [] if density else [Level("lattice", points) for points in _LATTICE_POINTS]
-    if lattice is None:
+    if own is None and (density or target < _KINKED or not lattice.is_rough(process)):
         most = rules.TAPERED_ORDERS[-1] if all(map(has_transform, laws)) else _LONGEST_QUADRATURE
         levels = _series_levels(laws, most) + levels
-    elif lattice.holds(intervals.ends[-1]):
+    elif own is not None and own.holds(intervals.ends[-1]):
         levels = levels[:1]
 
     def stages(level: Level, order_in_time: int) -> Iterable[Stage]:
         if level.kind == "lattice":
             points = min(level.size, max(_LATTICE_POINTS[0], _MOST_LATTICE_WORK // order_in_time))
-            return axes.lattice_stages(
-                backend, intervals, points, lattice or axes.Lattice(0.0, False)
-            )
+            return lattice.stages(backend, intervals, points, own or lattice.Lattice())
         return axes.laguerre_stages(
             backend, intervals, level.size, level.kind == "tapered", density
         )
@@ -242,7 +242,7 @@ def _on_grid(
 def _on_windows(
     backend: Backend, process: ShockProcess, windows: list[np.ndarray], in_time: Level, stage: Stage
 ) -> tuple[Array, Array]:
-    xp, (costs, rewards, misfit) = backend.xp, stage.shocks(process)
+    xp, (costs, rewards, finish, misfit) = backend.xp, stage.shocks(process)
     samples = _CACHED_SAMPLES if backend.form == "compiled" else _DEVICE_SAMPLES
     samples = min(samples, 2**23 // process.states**2)
     width = max(1, samples // (in_time.size * chunk_rows(process)))
@@ -252,15 +252,15 @@ def _on_windows(
         rule = rules.rule(in_time.size, in_time.kind == "tapered", ends / top, ends / top, False)
         s = complex_array(backend, rule.nodes / top)
         weights = complex_array(backend, rule.weights / rule.nodes[:, None])
-        strips = []
-        for start in range(0, stage.nodes, width):
-            part = slice(start, min(start + width, stage.nodes))
+        strips, nodes = [], costs[0].shape[1]
+        for start in range(0, nodes, width):
+            part = slice(start, min(start + width, nodes))
             solved = process._renewal(
                 backend, s, *([a[:, part] for a in side] for side in (costs, rewards))
             )
             summed = xp.reshape(solved, (-1, in_time.size)) @ weights
             strips.append(xp.reshape(summed, (*solved.shape[:2], -1)))
-        results, probes = stage.finish(xp.matrix_transpose(xp.concat(strips, axis=1)))
+        results, probes = finish(xp.matrix_transpose(xp.concat(strips, axis=1)))
         both = results[:, rule.results :, :], probes[:, : rule.results, :]
         in_each = [xp.max(xp.abs(part), axis=(1, 2)) for part in both]
         if misfit is not None:

@@ -10,6 +10,7 @@ from gpuloss.batch import chunk_rows, map_batch
 from gpuloss.distribution import Distribution, check_accuracy
 from gpuloss.domains import TOLERANCE, Instance, Real
 from gpuloss.models.shocks import grid
+from gpuloss.models.shocks.lattice import is_rough
 from gpuloss.models.shocks.process import ShockProcess
 from gpuloss.models.shocks.quantiles import quantiles
 from gpuloss.models.shocks.queries import Queries
@@ -20,6 +21,7 @@ from gpuloss_backends.chunking import spread_rows
 _ANY_NUMBER = Real(-math.inf, math.inf)
 # A quantile is read from tables of about this many points.
 _TABLE = 1100
+_ROUGH_TARGET = 1e-6
 
 
 class ShockDistribution(Distribution):
@@ -78,6 +80,15 @@ class ShockDistribution(Distribution):
             )
         return values
 
+    def _resolvable(self, levels: Any) -> Any:
+        if not is_rough(self._process):
+            return super()._resolvable(levels)
+        # The tolerance allows for jumps, which move a quantile by no more than a few steps.
+        with self._backend.activate():
+            fine = _target(self._process, self._tolerance)
+            error = self._backend.xp.where(self.error <= self._tolerance, fine, self.error)
+        return Distribution._resolvable(trusted(type(self), vars(self) | {"error": error}), levels)
+
     def _row_bytes(self, points: int) -> int:
         return grid.row_bytes(self._process.states, self._times.size, points + _TABLE)
 
@@ -116,13 +127,20 @@ class ShockDistribution(Distribution):
         return self.error + self._queries.error[:, None]
 
 
+def _target(process: ShockProcess, tolerance: float) -> float:
+    """A rough law's tolerance allows for its jumps; away from them it can do far better."""
+    if tolerance > 2 * _ROUGH_TARGET and is_rough(process):
+        return max(tolerance / 100, _ROUGH_TARGET)
+    return tolerance / 2
+
+
 def flat_law(
     backend: Backend, process: ShockProcess, times: np.ndarray, tolerance: float
 ) -> ShockDistribution:
     """Return the laws of a flat process at host times (times,); nothing is computed yet."""
     fields = {"error": backend.full((chunk_rows(process), times.size), 0.0), "_backend": backend}
     fields |= {"_process": process, "_times": times, "_tolerance": tolerance}
-    queries = Queries(backend, process, times, tolerance / 2)
+    queries = Queries(backend, process, times, _target(process, tolerance))
     return trusted(ShockDistribution, fields | {"_queries": queries})
 
 
@@ -130,9 +148,10 @@ def shock_law(
     backend: Backend, process: ShockProcess, times: np.ndarray, tolerance: float
 ) -> ShockDistribution:
     """Return the laws at `times`, with the error that a look at the body of each one finds."""
+    target = _target(process, tolerance)
 
     def task(backend: Backend, rows: ShockProcess) -> list[Array]:
-        queries = Queries(backend, rows, times.ravel(), tolerance / 2)
+        queries = Queries(backend, rows, times.ravel(), target)
         queries.survival(np.outer(queries.typical_losses(), [0.3, 0.55, 0.8, 1.0]).ravel())
         error = backend.xp.maximum(queries.error, tolerance / 2)
         each = spread_rows(backend, error, queries.rows)[(..., *(None,) * times.ndim)]

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from gpuloss.lookup import count_up_to, look_up
-from gpuloss.models.shocks import axes
+from gpuloss.models.shocks.lattice import is_rough, own_lattice
 from gpuloss.models.shocks.queries import LARGEST, SMALLEST, Queries
-from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.backend import Array, Backend, to_numpy
 
 _SPAN = 4.0
 _STENCIL = 10
@@ -25,70 +25,86 @@ def quantiles(queries: Queries, p: np.ndarray, shortfall: bool) -> Array:
     first lies below them all. The lowest window that reaches a level answers it.
     """
     backend, xp, positive = queries.backend, queries.backend.xp, queries.any_loss
-    shape = (*positive.shape[:2], p.size)
-    positive = xp.reshape(positive, (-1, 1))
-    level = backend.asarray(np.maximum(1 - p, _THINNEST)[None, :])
+    level = backend.asarray(np.maximum(1 - p, _THINNEST))
     endless = (backend.asarray(p) == 1.0) & (positive > 0.0)
     wanted = (positive > level) & ~endless
-    # The quantile, and the stop-loss there.
-    mean = xp.reshape(queries.mean, (-1, 1)) if shortfall else 0.0 * positive
-    found = xp.stack([xp.where(wanted | endless, math.inf, 0.0 * positive), mean + 0.0 * level])
-    lattice = axes.own_lattice(backend, queries.process)
-    low = high = float(queries.typical_losses()[0])
-    top, below = (low if bool(xp.any(wanted)) else None), None
-    while top is not None:
-        exact = lattice is not None and lattice.holds(top + lattice.unit)
-        unit = lattice.unit if lattice is not None and exact else 0.0
-        first, last, answers = _in_window(queries, top, unit, level, shortfall)
-        takes = wanted & (last <= level) & (answers[0, ...] <= found[0, ...])
-        found = xp.where(takes, answers, found)
+    quantile = xp.where(wanted | endless, math.inf, 0.0 * positive)
+    excess = (queries.mean[:, :, None] if shortfall else 0.0 * positive) + 0.0 * level
+    lattice = own_lattice(backend, queries.process)
+    low = high = top = float(queries.typical_losses()[0])
+    asked = below = wanted
+    # The times of a window share its grid, so it has only those that still need it.
+    while (chosen := _times_with(backend, asked)).size:
+        unit = lattice.unit if lattice is not None and lattice.holds(top + lattice.unit) else 0.0
+        window = _Window(queries.at(chosen), top, unit, level)
+        places = backend.indices(chosen[:-1].searchsorted(np.arange(asked.shape[1])))
+        first, last, answer = (xp.take(a, places, axis=1) for a in window.quantiles())
+        takes = asked & (last <= level) & (answer <= quantile)
+        quantile = xp.where(takes, answer, quantile)
         if top == low:
-            below = wanted & (first <= level) & (top / _SPAN > max(unit, SMALLEST))
-        if high < LARGEST / _SPAN and bool(xp.any(wanted & xp.isinf(found[0, ...]))):
+            below = asked & (first <= level) & (top / _SPAN > max(unit, SMALLEST))
+        if shortfall and bool(xp.any(takes)):
+            excess = xp.where(takes, xp.take(window.stop_losses(), places, axis=1), excess)
+        # Beside an atom that is off the lattice a probability is rough, but a quantile is not.
+        if unit or not is_rough(queries.process):
+            queries.error = xp.maximum(queries.error, window.queries.error)
+        asked = wanted & xp.isinf(quantile)
+        if high < LARGEST / _SPAN and bool(xp.any(asked)):
             top = high = high * _SPAN
-        elif bool(xp.any(below)):
-            top = low = low / _SPAN
         else:
-            top = None
-    quantile = found[0, ...]
-    return xp.reshape(quantile + found[1, ...] / level if shortfall else quantile, shape)
+            asked = below
+            top = low = low / _SPAN
+    return quantile + excess / level if shortfall else quantile
 
 
-def _in_window(
-    queries: Queries, top: float, unit: float, level: Array, shortfall: bool
-) -> tuple[Array, Array, Array]:
-    """Return the survival at both ends, and the quantile and stop-loss, held within the window."""
-    backend, xp = queries.backend, queries.backend.xp
-    x: np.ndarray = top * _UNIT_TABLE
-    margin = _STENCIL // 2
-    if unit:
-        x, margin = unit * np.arange(int(top / _SPAN / unit), math.ceil(top / unit) + 1), 0
-        level = level + 1e-11 * xp.minimum(
-            100.0 * level, 1.0
-        )  # a level may be just that of an atom
-    table = xp.reshape(queries.survival(x), (-1, x.size))
-    ends = table[:, margin : margin + 1], table[:, x.size - margin - 1 : x.size - margin]
-    above = xp.astype(count_up_to(backend, -table, -level * (1.0 + 2.0**-52)), xp.float64)
-    cell = xp.minimum(xp.maximum(above, float(margin)), x.size - margin - 1.0)
-    if unit:
-        quantile = float(x[0]) + unit * cell
-    else:
-        around, position = _stencil(backend, table, cell), 0.0 * cell + (margin - 1.0)
-        for bit in range(1, _BISECTIONS):
-            trial = position + 2.0**-bit
-            position = xp.where(_interpolated(around, trial) > level, trial, position)
-        quantile = float(x[0]) + float(x[1] - x[0]) * (cell - float(margin) + position)
-    excess = 0.0 * quantile
-    if shortfall:
-        table = xp.reshape(queries.stop_loss(x), (-1, x.size))
+def _times_with(backend: Backend, marks: Array) -> np.ndarray:
+    return to_numpy(backend.xp.any(marks, axis=(0, 2))).nonzero()[0]
+
+
+class _Window:
+    """The quantiles of a table that ends at `top`, held within it; `unit` is 0 off a lattice."""
+
+    def __init__(self, queries: Queries, top: float, unit: float, level: Array) -> None:
+        self.queries, self._unit = queries, unit
+        backend, xp = queries.backend, queries.backend.xp
+        x: np.ndarray = top * _UNIT_TABLE
+        margin, level = _STENCIL // 2, level[None, :]
+        if unit:
+            x, margin = unit * np.arange(int(top / _SPAN / unit), math.ceil(top / unit) + 1), 0
+            # A level may be just that of an atom.
+            level = level + 1e-11 * xp.minimum(100.0 * level, 1.0)
+        table = xp.reshape(queries.survival(x), (-1, x.size))
+        self._ends = table[:, margin : margin + 1], table[:, x.size - margin - 1 : x.size - margin]
+        above = xp.astype(count_up_to(backend, -table, -level * (1.0 + 2.0**-52)), xp.float64)
+        cell = xp.minimum(xp.maximum(above, float(margin)), x.size - margin - 1.0)
+        position = 0.0 * cell + (margin - 1.0)
+        if unit:
+            self._quantile = float(x[0]) + unit * cell
+        else:
+            around = _stencil(backend, table, cell)
+            for bit in range(1, _BISECTIONS):
+                trial = position + 2.0**-bit
+                position = xp.where(_interpolated(around, trial) > level, trial, position)
+            self._quantile = float(x[0]) + float(x[1] - x[0]) * (cell - float(margin) + position)
+        self._x, self._cell, self._position = x, cell, position
+
+    def quantiles(self) -> list[Array]:
+        """Return the survival at both ends, and the quantiles: each (rows, times, 1 or levels)."""
+        return [self._by_row(a) for a in (*self._ends, self._quantile)]
+
+    def stop_losses(self) -> Array:
+        """Return the stop-loss at each quantile."""
+        backend, xp = self.queries.backend, self.queries.backend.xp
+        table = xp.reshape(self.queries.stop_loss(self._x), (-1, self._x.size))
         finite = xp.where(xp.isinf(table), 0.0, table)
-        excess = (
-            look_up(backend, finite, cell)
-            if unit
-            else _interpolated(_stencil(backend, finite, cell), position)
-        )
-        excess = xp.where(xp.isinf(table[:, :1]), math.inf, excess)
-    return *ends, xp.stack([quantile, excess])
+        if self._unit:
+            excess = look_up(backend, finite, self._cell)
+        else:
+            excess = _interpolated(_stencil(backend, finite, self._cell), self._position)
+        return self._by_row(xp.where(xp.isinf(table[:, :1]), math.inf, excess))
+
+    def _by_row(self, array: Array) -> Array:
+        return self.queries.backend.xp.reshape(array, (self.queries.rows, -1, array.shape[1]))
 
 
 def _stencil(backend: Backend, table: Array, cell: Array) -> list[Array]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuloss.batch import chunk_rows
-from gpuloss.models.shocks import axes, grid
+from gpuloss.models.shocks import axes, grid, lattice
 from gpuloss.models.shocks.axes import Intervals
 from gpuloss.models.shocks.process import ShockProcess
 from gpuloss_backends.backend import Array, Backend, to_numpy
@@ -42,6 +42,10 @@ class Queries:
         if times.min() == 0 < times.max():  # any other time will do, as the answer is known
             later = np.where(times > 0, np.maximum(times, SMALLEST), times.max())
             self._times, self._places = np.unique(later, return_inverse=True)
+
+    def at(self, chosen: np.ndarray) -> "Queries":
+        """Return queries for the times at some positions, with an error of their own."""
+        return Queries(self.backend, self.process, self._given[chosen], self._target)
 
     def _noted(self, values: Array, error: Array) -> Array:
         """Keep the error, and put the distinct times back in their places."""
@@ -122,7 +126,7 @@ class Queries:
     def density(self, x: np.ndarray) -> Array:
         """Return the density of the part above zero."""
         backend, xp = self.backend, self.backend.xp
-        if axes.own_lattice(backend, self.process) is not None:
+        if lattice.own_lattice(backend, self.process) is not None:
             raise InputError(
                 "the loss has no density, as a severity has atoms or a step was given; use sf"
             )

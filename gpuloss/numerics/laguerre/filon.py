@@ -13,6 +13,8 @@ from numpy.polynomial import legendre
 
 from gpuloss.numerics.laguerre.sampling import Axis
 from gpuloss.numerics.panels import gauss_rule
+from gpuloss.numerics.small_products import product
+from gpuloss_backends.backend import Backend
 
 _POINTS = 16
 _NEGLIGIBLE_EXPONENT = 37.0
@@ -62,10 +64,17 @@ def _panel_weights(rates: np.ndarray) -> np.ndarray:
     """Integrate each Lagrange polynomial times ``exp(-rate (1 + y))`` over [-1, 1]."""
     nodes, by_gauss, at_left, at_right = _lagrange_tables()
     weights, slow = np.empty((_POINTS, rates.size), dtype=complex), np.abs(rates) <= _SLOW
-    weights[:, slow] = by_gauss @ np.exp(-np.outer(1 + nodes, rates[slow]))
+    weights[:, slow] = _times(by_gauss, np.exp(-np.outer(1 + nodes, rates[slow])))
     powers = np.cumprod(np.tile(1 / rates[~slow], (_POINTS, 1)), axis=0)
-    weights[:, ~slow] = at_left @ powers - np.exp(-2 * rates[~slow]) * (at_right @ powers)
+    weights[:, ~slow] = _times(at_left, powers) - np.exp(-2 * rates[~slow]) * _times(
+        at_right, powers
+    )
     return weights
+
+
+def _times(real: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Multiply by a complex matrix as by a real one, which BLAS keeps on one thread for longer."""
+    return product(Backend(), real, np.ascontiguousarray(other).view(float)).view(complex)
 
 
 def _lagrange() -> np.ndarray:
