@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuloss.jobs import plots
 from gpuloss.models.semi_markov import SemiMarkovShocks
+from gpuloss.models.shocks.lattice import is_rough
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import InputError, collect_warnings
 
@@ -14,13 +15,16 @@ if TYPE_CHECKING:
 
 _TIMES, _LOSSES, _CURVES = 100, 200, 5
 _LEVEL = 0.99
-_PLOT_TOLERANCE = 1e-4
+# A rough law is refined to well below its tolerance.
+_PLOT_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 2e-3
 _YEARS, _MONEY = "time (years)", "loss x (money)"
 
 
 def shock_figures(model: SemiMarkovShocks, horizon: float, figure: "Figure") -> None:
     """Draw the atom at zero, the density, the survival function, and the mean loss a year."""
-    model = model.replace(tolerance=max(model.tolerance, _PLOT_TOLERANCE))
+    model = model.replace(
+        tolerance=max(model.tolerance, _ROUGH_TOLERANCE if is_rough(model) else _PLOT_TOLERANCE)
+    )
     times = np.linspace(0, horizon or 1.0, _TIMES + 1)
     dates = times[_TIMES // _CURVES :: _TIMES // _CURVES]
     figure.set_size_inches(10, 7.5)

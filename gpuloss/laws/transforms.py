@@ -18,6 +18,13 @@ def has_transform(law: Any) -> bool:
     return isinstance(law, Exponential | Gamma | Alias | Hypoexponential)
 
 
+def unmixed(law: Severity) -> list[Severity]:
+    """Return the components of `law` if it is a mixture, and otherwise the law itself."""
+    if isinstance(law, Mixture):
+        return [part for own in law.components for part in unmixed(own)]
+    return [law]
+
+
 def ingredients(law: Severity) -> Iterator[Severity]:
     """Yield the laws from which a flat `law` is mixed or cut."""
     if isinstance(law, Alias):

@@ -5,6 +5,7 @@ each side, which takes the FFT to Laguerre coefficients and sums the series in o
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from gpuloss.batch import chunk_rows, take_rows
 from gpuloss.laws.continuous import Gamma
 from gpuloss.laws.severity import Severity
-from gpuloss.laws.transforms import has_transform, ingredients
+from gpuloss.laws.transforms import has_transform, ingredients, unmixed
 from gpuloss.models.shocks import axes, lattice
 from gpuloss.models.shocks.axes import Intervals, Stage
 from gpuloss.models.shocks.process import ShockProcess
@@ -25,8 +26,8 @@ from gpuloss_backends.chunking import merge_rows, spread_rows
 _PLAIN_ORDERS = (40, 64, 96, 144, 216)
 _LATTICE_POINTS = (2**10, 2**12, 2**14)
 _LONGEST_QUADRATURE = 2048
-# Down to this error, the lattice is the quicker way for a severity with a kink.
-_KINKED = 1e-8
+# Down to this error, ways that converge like a power are quicker than a long tapered series.
+_LOOSE = 1e-8
 # The points of an inexact lattice times the order in time.
 _MOST_LATTICE_WORK = 2**20
 _LONGEST_IN_TIME = 4096
@@ -78,16 +79,14 @@ class Ladder:
         return following
 
 
-def _series_levels(laws: Sequence[Severity], most: int) -> list[Level]:
-    """Plain series can't converge without a transform, and seldom do with a gamma law."""
-    has_power = any(isinstance(part, Gamma) for law in laws for part in _written(law))
-    plain = _PLAIN_ORDERS[: 0 if not all(map(has_transform, laws)) else 1 if has_power else None]
+def _series_levels(laws: Sequence[Severity], most: int, target: float) -> list[Level]:
+    """Plain series can't converge without a transform, and do so slowly with a gamma law."""
+    has_power = any(isinstance(part, Gamma) for law in laws for part in unmixed(law))
+    plain: Sequence[int] = _PLAIN_ORDERS if all(map(has_transform, laws)) else ()
+    if has_power:
+        plain = plain[:1] if target < _LOOSE else plain[:3:2]
     tapered = (order for order in rules.TAPERED_ORDERS if order <= most)
     return [*(Level("plain", n) for n in plain), *(Level("tapered", n) for n in tapered)]
-
-
-def _written(law: Severity) -> list[Severity]:
-    return [part for own in getattr(law, "components", ()) for part in _written(own)] or [law]
 
 
 def _ripple(backend: Backend, laws: Sequence[Severity], ends: np.ndarray, cycle: int) -> np.ndarray:
@@ -128,16 +127,15 @@ def survival_averages(
     laws, own = process._distinct_severities(), lattice.own_lattice(backend, process)
     density = purpose == "density"
     levels = [] if density else [Level("lattice", points) for points in _LATTICE_POINTS]
-    if own is None and (density or target < _KINKED or not lattice.is_rough(process)):
+    if own is None and (density or target < _LOOSE or not lattice.is_rough(process)):
         most = rules.TAPERED_ORDERS[-1] if all(map(has_transform, laws)) else _LONGEST_QUADRATURE
-        levels = _series_levels(laws, most) + levels
+        levels = _series_levels(laws, most, target) + levels
     elif own is not None and own.holds(intervals.ends[-1]):
         levels = levels[:1]
 
-    def stages(level: Level, order_in_time: int) -> Iterable[Stage]:
+    def stages(level: Level) -> Iterable[Stage]:
         if level.kind == "lattice":
-            points = min(level.size, max(_LATTICE_POINTS[0], _MOST_LATTICE_WORK // order_in_time))
-            return lattice.stages(backend, intervals, points, own or lattice.Lattice())
+            return lattice.stages(backend, intervals, level.size, own or lattice.Lattice())
         return axes.laguerre_stages(
             backend, intervals, level.size, level.kind == "tapered", density
         )
@@ -150,9 +148,7 @@ def single_stage(
     backend: Backend, process: ShockProcess, times: np.ndarray, stage: Stage, target: float
 ) -> tuple[Array, Array]:
     """Do as `survival_averages` for a stage that has no error of its own."""
-    return _refined(
-        backend, process, times, Ladder([Level("plain", 0)]), lambda *_: [stage], target
-    )
+    return _refined(backend, process, times, Ladder([Level("plain", 0)]), lambda _: [stage], target)
 
 
 def _refined(
@@ -160,13 +156,13 @@ def _refined(
     process: ShockProcess,
     times: np.ndarray,
     in_loss: Ladder,
-    stages: Callable[[Level, int], Iterable[Stage]],
+    stages: Callable[[Level], Iterable[Stage]],
     target: float,
     purpose: str = "probability",
 ) -> tuple[Array, Array]:
     dwells, count = [law for *_, law in process._dwell_laws()], chunk_rows(process)
     in_time = Ladder(
-        _series_levels(dwells, _LONGEST_IN_TIME),
+        _series_levels(dwells, _LONGEST_IN_TIME, target),
         lambda: _ripple(backend, dwells, times, process.states),
     )
     ladders = in_time, in_loss
@@ -179,7 +175,8 @@ def _refined(
         pair = levels[rows[0]].tolist()
         own = process if rows.size == count else take_rows(backend, process, rows)
         level = in_time.levels[pair[0]]
-        in_turn = stages(in_loss.levels[pair[1]], level.size)
+        rungs = [_affordable(rung, level) for rung in in_loss.levels]
+        in_turn = stages(rungs[pair[1]])
         values, errors = _on_grid(backend, own, rows.size, times, level, in_turn, purpose)
         for axis, ladder in enumerate(ladders):
             errors[:, axis] += _UNRESOLVED * ladder.is_blind(pair[axis], rows)
@@ -194,6 +191,7 @@ def _refined(
             ladder.levels[i].kind == "tapered" for ladder, i in zip(ladders, pair, strict=True)
         ]
         worthwhile &= ~((errors < _STALLED) & (errors > before[rows] / 2) & tapered)
+        worthwhile[:, 1] &= rungs[pair[1]] != rungs[-1]
         worthwhile &= (total > target)[:, None] & (errors > _ROUNDING)
         for axis, ladder in enumerate(ladders):
             if (moving := rows[worthwhile[:, axis]]).size:
@@ -201,6 +199,13 @@ def _refined(
                 levels[moving, axis] = ladder.after(pair[axis], moving, before[moving, axis])
         pending = np.union1d(pending, rows[(levels[rows] != pair).any(axis=1)])
     return merge_rows(backend, parts), backend.asarray(best)
+
+
+def _affordable(in_loss: Level, in_time: Level) -> Level:
+    if in_loss.kind != "lattice":
+        return in_loss
+    most = 2 ** int(math.log2(_MOST_LATTICE_WORK / in_time.size))
+    return Level("lattice", min(in_loss.size, max(most, _LATTICE_POINTS[0])))
 
 
 def _on_grid(

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuloss.distribution import ON_LATTICE
-from gpuloss.laws.combined import Layer, Mixture
+from gpuloss.laws.combined import Layer
 from gpuloss.laws.discrete import Empirical, SeverityTable
 from gpuloss.laws.from_scipy import Tabulated
 from gpuloss.laws.severity import Severity, between
+from gpuloss.laws.transforms import unmixed
 from gpuloss.models.compound_grid import common_unit, discretised
 from gpuloss.models.shocks.axes import Intervals, Shocks, Stage, positive_chance
 from gpuloss.models.shocks.process import ShockProcess
@@ -49,37 +50,39 @@ def own_lattice(backend: Backend, process: ShockProcess) -> Lattice | None:
     if not (atoms := [a for law in laws if (a := law._atoms(backend)) is not None]):
         return None
     values = np.concatenate([to_numpy(a.values).ravel() for a in atoms])
-    unit = float(common_unit(values[None, :])[0]) if values.any() else 1.0
-    return Lattice(unit, unit > 0 and all(law._continuous(backend) is None for law in laws))
+    only_atoms = all(law._continuous(backend) is None for law in laws)
+    if not values.any():  # claims of nothing only thin the others out
+        return Lattice(1.0, True) if only_atoms else None
+    unit = float(common_unit(values[None, :])[0])
+    return Lattice(unit, unit > 0 and only_atoms)
 
 
 def is_rough(process: ShockProcess) -> bool:
     """Return whether the severities suit neither a series nor a short exact lattice."""
     if process.step is not None:
         return False
-    laws = [part for law in process._distinct_severities() for part in _unmixed(law)]
-    tables = [law.values for law in laws if isinstance(law, SeverityTable)]
-    tables += [law.sample for law in laws if isinstance(law, Empirical)]
+    laws = [part for law in process._distinct_severities() for part in unmixed(law)]
+    tables = [values for law in laws if (values := _listed(law)) is not None]
     if len(tables) < len(laws):
         return not all(map(_is_smooth, laws))
     values = np.concatenate(tables)
     return bool(values.max() > _FEW_UNITS * common_unit(values[None, :])[0])
 
 
-def _unmixed(law: Severity) -> list[Severity]:
-    if isinstance(law, Mixture):
-        return [part for own in law.components for part in _unmixed(own)]
-    return [law]
-
-
 def _is_smooth(law: Severity) -> bool:
     if isinstance(law, Layer):
-        return law.limit is None and all(map(_is_smooth, _unmixed(law.severity)))
+        return law.limit is None and all(map(_is_smooth, unmixed(law.severity)))
     if isinstance(law, Tabulated):  # a kink is where the support starts or ends abruptly
         x = np.array([[0.99, 1.01, 0.99]]) * law.breaks[[1, 1, -1]]
         before, after, last = law._sf(Backend(), x)[0]
         return not (last > 1e-12 or (before > 1 - 1e-14 and after < 1 - 1e-11))
-    return not isinstance(law, SeverityTable | Empirical)
+    return (values := _listed(law)) is None or not values.any()
+
+
+def _listed(law: Severity) -> np.ndarray | None:
+    if isinstance(law, SeverityTable):
+        return law.values
+    return law.sample if isinstance(law, Empirical) else None
 
 
 def stages(
@@ -186,10 +189,10 @@ def _rough_shocks(
     backend, laws, own = grids[0].backend, process._distinct_severities(), process.step is None
     xp, kinds = backend.xp, len(laws)
     tails = [[grid.tails(law, own) for law in laws] for grid in grids]
-    nudges = 1.0 + _NUDGE * np.hstack([np.eye(kinds), -np.eye(kinds)])
+    nudges = _NUDGE * np.hstack([np.eye(kinds), -np.eye(kinds)])
     by_law = []
     for k, law in enumerate(laws):
-        nudged = positive_chance(backend, law) * complex_array(backend, nudges[k])
+        nudged = positive_chance(backend, law) + complex_array(backend, nudges[k])
         sides = zip(*(g.transforms(t[k]) for g, t in zip(grids, tails, strict=True)), strict=True)
         by_law.append([xp.concat([*side, nudged], axis=1) for side in sides])
     costs, rewards = (process._by_state(side) for side in zip(*by_law, strict=True))

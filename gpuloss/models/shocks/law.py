@@ -21,7 +21,7 @@ from gpuloss_backends.chunking import spread_rows
 _ANY_NUMBER = Real(-math.inf, math.inf)
 # A quantile is read from tables of about this many points.
 _TABLE = 1100
-_ROUGH_TARGET = 1e-6
+_ROUGH_TARGET = 5e-6
 
 
 class ShockDistribution(Distribution):
@@ -130,7 +130,7 @@ class ShockDistribution(Distribution):
 def _target(process: ShockProcess, tolerance: float) -> float:
     """A rough law's tolerance allows for its jumps; away from them it can do far better."""
     if tolerance > 2 * _ROUGH_TARGET and is_rough(process):
-        return max(tolerance / 100, _ROUGH_TARGET)
+        return max(tolerance / 20, _ROUGH_TARGET)
     return tolerance / 2
 
 
