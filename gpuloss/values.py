@@ -94,7 +94,9 @@ class Value(Tabular):
 
     def _columns(self) -> Columns:
         """A row for each parameter set, and a column for each number or word in it."""
-        values = {name: v for name, v in vars(self).items() if isinstance(v, int | float | str)}
+        values: dict[str, Any] = {
+            k: v for k, v in vars(self).items() if type(v) in (int, float, str)
+        }
         for path, domain, array in named_parameters(self):
             own = np.asarray(array)
             for entry in np.ndindex(own.shape[own.ndim - domain.axes :]):

@@ -287,7 +287,9 @@ def test_an_empirical_sample_reports_the_error_of_its_lattice():
                 gl.Exponential(mean=9),
             ],
         ),
-        PAPER.replace(severity=gl.Layer(gl.Lomax(shape=2, scale=3), deductible=0.5, limit=2)),
+        PAPER.replace(
+            severity=gl.Layer(gl.Lomax(shape=2, scale=3), deductible=0.5, limit=2), tolerance=1e-4
+        ),
     ],
     ids=["gamma-lognormal", "by-transition", "layer"],
 )

@@ -11,9 +11,11 @@ PAPER = gl.SemiMarkovShocks._example()
 SAMPLE = np.rint(np.random.default_rng(0).lognormal(6, 0.8, 300)).astype(int)
 
 
-def poisson(intensity, severity):
+def poisson(intensity, severity, tolerance=1e-4):
     one = {"transitions": [[1]], "dwell": gl.Exponential(mean=1), "initial": [1]}
-    return gl.SemiMarkovShocks(**one, intensities=[intensity], severity=severity)
+    return gl.SemiMarkovShocks(
+        **one, intensities=[intensity], severity=severity, tolerance=tolerance
+    )
 
 
 def test_hundreds_of_claims_from_a_sample_in_millions():
@@ -46,14 +48,17 @@ def test_a_law_with_kinks():
 
 def test_claims_of_nothing_thin_the_others():
     claims = gl.Mixture([gl.SeverityTable([0], [1]), gl.Exponential(mean=1)], [0.25, 0.75])
-    law, thinned = poisson(4, claims).loss(1), poisson(3, gl.Exponential(mean=1)).loss(1)
+    law, thinned = (
+        poisson(4, claims, 1e-10).loss(1),
+        poisson(3, gl.Exponential(mean=1), 1e-10).loss(1),
+    )
     assert_close(law.sf([0, 2]), thinned.sf([0, 2]), atol=1e-10)
     assert_close(law.density(2), thinned.density(2), atol=1e-7)
 
 
-def test_only_a_default_tolerance_follows_the_severity():
-    rough = PAPER.replace(severity=gl.Empirical(SAMPLE))
-    assert rough.tolerance == 1e-4
-    assert rough.replace(step=10).tolerance == 1e-10
-    assert rough.replace(severity=stats.expon()).tolerance == 1e-10
-    assert rough.replace(tolerance=1e-6).replace(severity=PAPER.severity).tolerance == 1e-6
+def test_a_rough_severity_says_that_it_misses_the_default_tolerance():
+    rough, tranche = PAPER.replace(severity=gl.Empirical(SAMPLE + np.pi)), gl.Tranche(500, 2000)
+    with pytest.warns(gl.AccuracyWarning, match="pass a larger tolerance"):
+        found = gl.price(rough, tranche, maturity=1)
+    quiet = gl.price(rough.replace(tolerance=1e-4), tranche, maturity=1)
+    assert_close(found.expected_loss, quiet.expected_loss, atol=found.error + quiet.error)

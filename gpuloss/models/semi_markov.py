@@ -9,24 +9,22 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gpuloss.batch import map_batch
-from gpuloss.domains import MAX_YEARS, TOLERANCE, Real, not_allowed
+from gpuloss.domains import MAX_YEARS, Real, not_allowed
 from gpuloss.laws.continuous import Exponential
 from gpuloss.laws.dwell import Hypoexponential
 from gpuloss.laws.transforms import has_transform, transforms
 from gpuloss.models.base import Model, checked_times
 from gpuloss.models.shocks import grid
-from gpuloss.models.shocks.lattice import is_rough
 from gpuloss.models.shocks.law import ShockDistribution, flat_law, shock_law
 from gpuloss.models.shocks.process import ShockProcess
 from gpuloss.models.shocks.simulation import ShockSimulation, simulate
 from gpuloss.numerics import laguerre
 from gpuloss.numerics.laguerre.fitting import SCALE
-from gpuloss.values import declare, map_parameters
+from gpuloss.values import map_parameters
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.selector import current_backend
 
 _HORIZON = Real(1e-9, MAX_YEARS, batched=False)
-_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-4
 
 
 class SemiMarkovShocks(ShockProcess, Model):
@@ -50,29 +48,12 @@ class SemiMarkovShocks(ShockProcess, Model):
         Puts every shock on the multiples of this amount, keeping its mean. Probabilities are then
         those of that lattice law, and `error` leaves the rounding out. `std` and `simulate`
         ignore it.
-    tolerance : float, optional
-        The largest absolute error to accept in a probability. The default is 1e-10, or 1e-4 for a
-        rough severity: a sample, a layer with a limit, or a law with a kink. A default tolerance
-        follows the severity through `replace`.
+    tolerance : float, default 1e-10
+        The largest absolute error to accept in a probability. A rough severity (a sample, a layer
+        with a limit, a law with a kink) cannot meet the default, and warns; 1e-4 suits it.
     """
 
-    tolerance: float = declare(TOLERANCE, default=None)
-
     _loss_is_fraction: ClassVar[bool] = False
-
-    def _check(self) -> None:
-        super()._check()
-        if self.tolerance is None:
-            vars(self)["tolerance"] = self._default_tolerance()
-
-    def _default_tolerance(self) -> float:
-        return _ROUGH_TOLERANCE if is_rough(self) else _TOLERANCE
-
-    def replace(self, **changes: Any) -> Self:
-        """Return a copy with some keywords changed, validated like any new value."""
-        if changes.keys() & {"severity", "step"} and self.tolerance == self._default_tolerance():
-            changes = {"tolerance": None} | changes
-        return super().replace(**changes)
 
     def loss(self, times: Any) -> ShockDistribution:
         """Return the distribution of the loss in money by each of `times`, in years."""
