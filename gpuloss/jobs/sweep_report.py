@@ -1,9 +1,10 @@
 """The command ``sweep``."""
 
 import dataclasses
+import datetime
 import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,12 @@ from gpuloss.jobs.sweep import plot
 from gpuloss.jobs.sweep.identity import describe
 from gpuloss.jobs.sweep.plan import Plan
 from gpuloss.jobs.sweep.run import carry_out, make_plan
-from gpuloss_backends.errors import InputError, located
+from gpuloss.laws import LAWS
+from gpuloss.models.storage import from_keywords
+from gpuloss_backends.errors import AccuracyError, BackendError, InputError, located, warn
 
 _OF_CONTRACT = re.compile(r"^sweep\.\w+\.(tranches\[\d+\]\.)?")
+_IN_A_BOOTSTRAP = re.compile(r"(recovery|rate|frequency|convention|valuation)\b")
 _READERS: dict[str, Callable[[Any], Any]] = {
     "maturity": units.years_or_date,
     "valuation": units.date,
@@ -46,11 +50,21 @@ def sweep_report(path: Path, job: Job, out: Path, **where: Any) -> Report:
 def _plan(job: Job, table: schema.SweepTable) -> tuple[Plan, int]:
     if job.tables.sweep is None and not job.history:
         raise InputError("[sweep] is missing; it gives the points, as grid.beta = [1.5, 2]")
-    history = {}
+    if job.tables.base_correlation is not None:
+        raise InputError("a sweep cannot price by [base_correlation]; give model.correlation")
+    history: dict[datetime.date, dict[str, Any] | InputError] = {}
     for date, dated in job.history.items():
-        with located(date):
+        try:
             history[date] = _case(dated, table.task)
-    first = next(iter(job.history.values()), job)
+        except BackendError:
+            raise
+        except (InputError, AccuracyError) as error:
+            history[date] = InputError(str(error))
+    sound = [job.history[date] for date, case in history.items() if isinstance(case, dict)]
+    if history and not sound:
+        raise InputError(f"{min(history)}: {history[min(history)]}")
+    quoted = [dated for dated in sound if table.task == "calibrate" and dated.quotes]
+    first = (quoted or sound or [job])[0]
     options = _options(first, table.task)
     seeds = {table.seed, options.pop("seed", None)} - {None}
     if len(seeds) > 1:
@@ -69,7 +83,23 @@ def _plan(job: Job, table: schema.SweepTable) -> tuple[Plan, int]:
     base = {"model": None, "tranches": None} if history else _case(job, table.task)
     with located("sweep"):
         options |= {"task": table.task, "count": table.count, "seed": seed}
-        return make_plan(**base, **places, history=history or None, **options)[0], seed
+        plan = make_plan(**base, **places, history=history or None, **options)[0]
+    _warn_of_fixed_hazards(first, plan.points.keys)
+    return plan, seed
+
+
+def _warn_of_fixed_hazards(job: Job, keys: Sequence[str]) -> None:
+    from gpuloss.jobs.tables import read_names
+
+    swept = [key for key in keys if _IN_A_BOOTSTRAP.match(key)]
+    if not swept or not hasattr(job.model, "hazards"):
+        return
+    names = job.tables.names
+    if job.tables.cds or (names.file and job.inputs.read(read_names, names).spreads is not None):
+        warn(
+            f"the hazards are fitted to the CDS spreads once, and not again for each {swept[0]}",
+            UserWarning,
+        )
 
 
 def _case(job: Job, task: str) -> dict[str, Any]:
@@ -107,7 +137,10 @@ def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _numbers(place: str, values: Any) -> Any:
-    """Return a list or a range with its units applied."""
+    """Return a list, a range or a law with its units applied."""
+    if isinstance(values, dict) and "kind" in values:
+        with located(place):
+            return from_keywords(units.with_amounts(values), LAWS)
     if isinstance(values, dict):
         return {k: _numbers(place, v) if k in ("start", "stop") else v for k, v in values.items()}
     if isinstance(values, list):

@@ -31,6 +31,10 @@ def describe(value: Any) -> Any:
     """Return JSON data that differs whenever `value` does, and is the same in every process."""
     if value is None or isinstance(value, bool | str):
         return value
+    if isinstance(value, np.datetime64):
+        return str(value)
+    if isinstance(value, np.bool_):
+        return bool(value)
     if isinstance(value, numbers.Real):
         number = int(value) if isinstance(value, numbers.Integral) else float(value)
         return number if math.isfinite(number) else str(number)

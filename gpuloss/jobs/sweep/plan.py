@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpuloss.jobs.sweep.case import Case, Keys
+from gpuloss.jobs.sweep.case import Case
+from gpuloss.jobs.sweep.keys import Keys
 from gpuloss.jobs.sweep.points import Columns, Points
 from gpuloss.jobs.sweep.tasks import Figures, Task
 from gpuloss_backends.errors import (
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     import pyarrow
 
 OK = "ok"
+
+_PIECES_TO_VALIDATE = 16
 
 T = TypeVar("T")
 
@@ -39,7 +42,7 @@ class _Ambiguous(Exception):
 
 
 class Plan:
-    """A task, its points, and a case for each date.
+    """A task, its points, and for each date its case, or the reason why it has none.
 
     Attributes
     ----------
@@ -48,11 +51,18 @@ class Plan:
     """
 
     def __init__(
-        self, task: Task, points: Points, keys: Keys, cases: Sequence[Case], dates: Any
+        self, task: Task, points: Points, keys: Keys, cases: Sequence[Case | str], dates: Any
     ) -> None:
         self.task, self.points, self.part_size = task, points, 1
-        self._keys, self._cases, self._dates = keys, cases, dates
-        self._kinds = np.unique([case.signature() for case in cases], return_inverse=True)[1]
+        self._keys, self._dates = keys, dates
+        # A date with no case borrows the rows of another, to carry its reason.
+        sound = next(case for case in cases if isinstance(case, Case))
+        self._cases = [case if isinstance(case, Case) else sound for case in cases]
+        self._faults = {date: case for date, case in enumerate(cases) if isinstance(case, str)}
+        self._kinds = np.unique([c.signature() for c in self._cases], return_inverse=True)[1]
+        taken = {"point", "date", "status", *task.labels(sound), *task.figures} - {"maturity"}
+        if clashes := taken.intersection(points.keys):
+            raise InputError(f"{min(clashes)} cannot be swept: a column of results has that name")
 
     @property
     def point_cells(self) -> int:
@@ -91,15 +101,24 @@ class _Part:
     def table(self) -> "pyarrow.Table":
         """Compute every point."""
         blocks = []
+        for date in self._plan._faults.keys() & np.unique(self._dates).tolist():
+            self._mark(np.flatnonzero(self._dates == date), self._plan._faults[date])
         for group in self._groups():
-            # Validation alone is cheap, so invalid points are found before any is computed.
-            valid = [rows for rows, _ in self._isolated(group, self._case)]
-            done = list(self._isolated(np.concatenate(valid), self._run)) if valid else []
+            done = list(self._isolated(self._valid(group), self._run))
             blocks += [block for _, block in done]
             failed = np.setdiff1d(group, np.concatenate([group[:0], *(rows for rows, _ in done)]))
             if failed.size:
                 blocks.append(_Block(failed, self._plan._cases[self._dates[group[0]]], {}))
         return self._assembled(blocks)
+
+    def _valid(self, group: np.ndarray) -> np.ndarray:
+        """Validation alone is cheap, so invalid points are found before any is computed."""
+        columns = {key: column[group] for key, column in self._columns.items()}
+        case = self._plan._cases[self._dates[group[0]]]
+        for positions, reason in self._plan._keys.outside(case, columns):
+            self._mark(group[positions], reason)
+        left = self._isolated(group[self._status[group] == 0], self._case, _PIECES_TO_VALIDATE)
+        return np.concatenate([group[:0], *(rows for rows, _ in left)])
 
     def _groups(self) -> list[np.ndarray]:
         """Return the rows that can share a batch."""
@@ -112,14 +131,16 @@ class _Part:
         return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
 
     def _isolated(
-        self, rows: np.ndarray, work: Callable[[np.ndarray], T]
+        self, rows: np.ndarray, work: Callable[[np.ndarray], T], pieces: int = 2
     ) -> Iterator[tuple[np.ndarray, T]]:
-        """Do `work` on `rows`, halving them until each point that fails stands alone."""
+        """Do `work` on `rows`, cutting them up until each point that fails stands alone."""
+        if not rows.size:
+            return
         try:
             result = work(rows)
         except BackendError:
             raise
-        except (ValueError, ArithmeticError, _Ambiguous) as error:
+        except (ValueError, ArithmeticError, TypeError, LookupError, _Ambiguous) as error:
             is_ours = isinstance(error, InputError | AccuracyError)
             reason = str(error) if is_ours else f"{type(error).__name__}: {error}"
         else:
@@ -128,8 +149,8 @@ class _Part:
         if rows.size == 1:
             self._mark(rows, reason)
             return
-        for half in np.array_split(rows, 2):
-            yield from self._isolated(half, work)
+        for piece in np.array_split(rows, pieces):
+            yield from self._isolated(piece, work, pieces)
 
     def _mark(self, rows: np.ndarray, reason: str) -> None:
         """Give `reason` to those of `rows` that have none yet."""

@@ -4,7 +4,7 @@ import datetime
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
@@ -14,20 +14,27 @@ import numpy as np
 from gpuloss.calibration.quotes import Quote
 from gpuloss.domains import Instance, Whole, refusal
 from gpuloss.jobs.sweep import progress as meters
-from gpuloss.jobs.sweep.case import TERMS, Case, Keys
+from gpuloss.jobs.sweep.case import TERMS, Case
 from gpuloss.jobs.sweep.folder import claimed
 from gpuloss.jobs.sweep.identity import describe, digest
+from gpuloss.jobs.sweep.keys import Keys
 from gpuloss.jobs.sweep.local import compute_here
 from gpuloss.jobs.sweep.locks import Shard
 from gpuloss.jobs.sweep.outcome import Sweep, summarised
 from gpuloss.jobs.sweep.plan import Plan
 from gpuloss.jobs.sweep.points import Points
-from gpuloss.jobs.sweep.tasks import Calibrate, Risk, task_named
+from gpuloss.jobs.sweep.tasks import Calibrate, Risk, Task, task_named
 from gpuloss.laws.discount import discounting
 from gpuloss.pricing.instruments import Instrument, listed
 from gpuloss.pricing.schedule import DATE
 from gpuloss.values import Value
-from gpuloss_backends.errors import InputError, collect_warnings, located, unknown_name
+from gpuloss_backends.errors import (
+    BackendError,
+    InputError,
+    collect_warnings,
+    located,
+    unknown_name,
+)
 
 MAX_PARTS = 10**6
 
@@ -35,6 +42,7 @@ _USUAL_PARTS = 64
 _PART_BYTES = 2**28
 _PART_CELLS = 2**22
 _ENTRY = Instance((Instrument, Quote), "a Tranche, a Basket, an Index or a Quote")
+_OF_A_DATE = ("model", "tranches", "rate", *TERMS)
 _PATH = Instance((str, os.PathLike), "the path of a folder")
 
 
@@ -132,37 +140,65 @@ def make_plan(
     contract = {key: keywords.pop(key) for key in ("rate", *TERMS) if key in keywords}
     dates, cases = _cases({"model": model, "tranches": tranches, **contract}, history, kind is Risk)
     points = Points(len(cases), table, sobol, count, seed, grid)
-    distinct = list({case.signature(): case for case in cases}.values())
-    keys = Keys(distinct, points, has_contract=kind is not Risk)
     options = keywords | ({"seed": seed} if kind is Calibrate else {})
-    with collect_warnings():
-        checked = kind([keys.typical(case) for case in distinct], options)
+
+    def checked(some: Iterable[Case]) -> tuple[Task, Keys]:
+        distinct = list({case.signature(): case for case in some}.values())
+        keys = Keys(distinct, points, has_contract=kind is not Risk)
+        with collect_warnings():
+            return kind([keys.typical(case) for case in distinct], options), keys
+
     job = {"task": kind.name, "options": describe(options), **points.description}
-    job |= (
-        describe(vars(cases[0])) if dates is None else {"history": digest(describe([dates, cases]))}
-    )
-    return Plan(checked, points, keys, cases, dates), job
+    if dates is None:
+        job |= describe(vars(cases[0]))
+    else:
+        job["history"] = digest(describe([dates, cases]))
+        cases = _sifted(cases, checked)
+        if all(isinstance(case, str) for case in cases):
+            raise InputError(f"{dates[0]}: {cases[0]}")
+    work, keys = checked(case for case in cases if isinstance(case, Case))
+    return Plan(work, points, keys, cases, dates), job
 
 
-def _cases(base: dict[str, Any], history: Any, is_risk: bool) -> tuple[Any, list[Case]]:
+def _sifted(cases: list[Case | str], check: Callable[[list[Case]], Any]) -> list[Case | str]:
+    """Put its reason in the place of each case that `check` refuses."""
+    signatures = [case.signature() if isinstance(case, Case) else case for case in cases]
+    reasons = {}
+    for signature, case in dict(zip(signatures, cases, strict=True)).items():
+        try:
+            if isinstance(case, Case):
+                check([case])
+        except BackendError:
+            raise
+        except InputError as error:
+            reasons[signature] = str(error)
+    return [reasons.get(signature, case) for signature, case in zip(signatures, cases, strict=True)]
+
+
+def _cases(base: dict[str, Any], history: Any, is_risk: bool) -> tuple[Any, list[Case | str]]:
+    """Return the dates, if any, and for each its case or the reason why it has none."""
     if history is None:
         return None, [_case(base, is_risk)]
     if not isinstance(history, Mapping) or not history:
         raise refusal("history", history, "a mapping from dates to their quotes")
-    by_date: dict[datetime.date, Case] = {}
+    by_date: dict[datetime.date, Case | str] = {}
     for given, changes in history.items():
         if (date := DATE.check("a date of history", given)) in by_date:
             raise InputError(f"history has {date} twice")
+        own = changes if isinstance(changes, Mapping) else {"tranches": changes}
         with located(date):
-            own = changes if isinstance(changes, Mapping) else {"tranches": changes}
-            by_date[date] = _case(base | dict(own), is_risk)
+            for key in own:
+                if key not in _OF_A_DATE:
+                    raise unknown_name("key", key, _OF_A_DATE)
+        try:
+            is_refused = isinstance(changes, InputError)  # a date of a job that could not be read
+            by_date[date] = str(changes) if is_refused else _case(base | dict(own), is_risk)
+        except InputError as error:
+            by_date[date] = str(error)
     return np.array(sorted(by_date), "M8[D]"), [by_date[date] for date in sorted(by_date)]
 
 
 def _case(given: dict[str, Any], is_risk: bool) -> Case:
-    for key in given:
-        if key not in (known := ("model", "tranches", "rate", *TERMS)):
-            raise unknown_name("key", key, known)
     if given["tranches"] is None and not is_risk:
         raise InputError("there is nothing to price: give tranches, or their quotes")
     entries: Iterable[Any] = () if is_risk else listed("tranches", given["tranches"], _ENTRY)
