@@ -2,7 +2,7 @@
 name: gpuloss
 
 x-common: &common
-  image: gpuloss:cpu
+  # No image name: services that build one name at the same time may collide.
   build: { context: .., dockerfile: docker/Dockerfile, target: cpu }
   pull_policy: build
   init: true
@@ -34,7 +34,6 @@ services:
   gpu-worker:
     <<: *common
     profiles: [gpu]
-    image: gpuloss:cuda
     build: { context: .., dockerfile: docker/Dockerfile, target: cuda }
     command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --no-dashboard]
     environment: { GPULOSS_BACKEND: cupy }

@@ -5,7 +5,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -75,6 +75,10 @@ def run(work: Callable[[], Report], output: Output, show_progress: bool = True) 
             print(report.json(warnings=notes) if output.as_json else report.text(), flush=True)
             for note in notes:
                 print(f"warning: {note}", file=sys.stderr)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise InputError(f"cannot print the report: {error.strerror}") from None
         finally:  # also when a pipe, such as to `head`, has closed
             _write_files(report, output)
     if not report.succeeded:
@@ -109,7 +113,7 @@ def _progress_bar() -> Iterator[None]:
 
 @contextmanager
 def stopped_by_signals(advice: str) -> Iterator[None]:
-    """On Ctrl-C or SIGTERM, unwind the block and exit at once, with no wait for busy threads."""
+    """On Ctrl-C, SIGTERM or a hang-up, unwind the block and exit, with no wait for busy threads."""
     received = signal.SIGINT
 
     def stop(number: Any, frame: Any) -> None:
@@ -117,11 +121,15 @@ def stopped_by_signals(advice: str) -> Iterator[None]:
         received = number
         raise KeyboardInterrupt
 
-    previous = signal.signal(signal.SIGTERM, stop)
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # One that is ignored, as under nohup, stays so.
+    previous = {n: signal.signal(n, stop) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
     try:
         yield
     except KeyboardInterrupt:
-        print(f"stopped; {advice}", file=sys.stderr, flush=True)
+        with suppress(OSError, KeyboardInterrupt):
+            print(f"stopped; {advice}", file=sys.stderr, flush=True)
         os._exit(128 + received)
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -15,6 +15,7 @@ from gpuloss.jobs.quantities import has_times
 from gpuloss.jobs.report import Report
 from gpuloss.jobs.sweep import plot
 from gpuloss.jobs.sweep.identity import describe
+from gpuloss.jobs.sweep.outcome import sections
 from gpuloss.jobs.sweep.plan import Plan
 from gpuloss.jobs.sweep.run import carry_out, make_plan
 from gpuloss.laws import LAWS
@@ -41,8 +42,8 @@ def sweep_report(path: Path, job: Job, out: Path, **where: Any) -> Report:
     shown = (field.name for field in dataclasses.fields(sweep) if field.repr)
     return Report(
         {name: getattr(sweep, name) for name in shown} | {"folder": str(sweep.folder)},
-        sweep._sections(),
-        functools.partial(plot.draw, sweep._parts, plan.points.keys, sweep.points),
+        sections(sweep),
+        functools.partial(plot.draw, sweep.files, plan.points.keys, sweep.points),
         succeeded=sweep.failed < sweep.points or not sweep.points,
     )
 

@@ -1,12 +1,13 @@
 """Parts computed by the workers of a Dask cluster, which return them to be stored here."""
 
+import asyncio
 import gc
 import logging
 import queue
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -170,10 +171,26 @@ def _client(address: str) -> Any:
     from distributed import Client
 
     try:
+        if isinstance(address, str):
+            with ThreadPoolExecutor(1) as aside:  # a notebook's own thread has a running loop
+                aside.submit(asyncio.run, _greet(address)).result()
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         cause = " ".join(str(error.__cause__ or error).split())
         raise BackendError(f"cannot reach the scheduler at {address}: {cause}") from None
+
+
+async def _greet(address: str) -> None:
+    """A client would wait for ever at a port that accepts it and says nothing, as a tunnel may."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    keywords = Security().get_connection_args("client")
+    greeting = asyncio.ensure_future(connect(address, timeout=_CONNECT_SECONDS, **keywords))
+    await asyncio.wait([greeting], timeout=_CONNECT_SECONDS + 1)
+    if not greeting.done():
+        raise OSError("the port is open, but no scheduler answers")
+    await greeting.result().close()
 
 
 @contextmanager

@@ -47,17 +47,30 @@ class Folder:
         for number, path in self.parts():
             if number % shard.count != shard.index:
                 continue
-            if number not in sound and path.name == self._name(number, path.read_bytes()):
+            if number not in sound and self._is_sound(number, path):
                 sound.add(number)
                 continue
             if number not in sound:
                 warn(f"{path} was damaged, and is computed again", UserWarning)
-            path.unlink()
+            try:
+                path.unlink()
+            except OSError as error:
+                raise InputError(f"cannot remove {path}: {error.strerror}") from None
         return [n for n in range(shard.index, self.part_count, shard.count) if n not in sound]
+
+    def is_finished(self) -> bool:
+        """Return whether every part is there, damaged or not."""
+        return len({number for number, _ in self.parts()}) == self.part_count
 
     def write(self, number: int, content: bytes) -> None:
         """Store a part, whole or not at all."""
         write_atomically(self.path / self._name(number, content), content)
+
+    def _is_sound(self, number: int, path: Path) -> bool:
+        try:
+            return path.name == self._name(number, path.read_bytes())
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
 
     def _name(self, number: int, content: bytes) -> str:
         return f"part-{number:06d}-{digest(self.manifest['sha256'], number, content)[:16]}.parquet"
@@ -67,10 +80,10 @@ class Folder:
 def claimed(path: Path, wanted: dict[str, Any], shard: locks.Shard) -> Iterator[Folder]:
     """Open the folder of the sweep that `wanted` describes, making it if need be, and lock it."""
     with ExitStack() as held:
+        manifest = None
         try:
-            _existing(
-                path, wanted
-            )  # before the first lock file, to leave a refused folder as it is
+            # Before the first lock file, to leave a refused folder as it is.
+            manifest = _existing(path, wanted)
             path.mkdir(parents=True, exist_ok=True)
             with locks.gate(path):
                 manifest = _existing(path, wanted)
@@ -79,7 +92,9 @@ def claimed(path: Path, wanted: dict[str, Any], shard: locks.Shard) -> Iterator[
                         draft.unlink()
                 manifest = manifest or _begin(path, wanted)
         except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}") from None
+            # A finished sweep still gives its summary and plot from a read-only folder.
+            if manifest is None or not Folder(path, manifest).is_finished():
+                raise InputError(f"cannot write {path}: {error.strerror}") from None
         if manifest["gpuloss"] != __version__:
             began = (
                 f"{path} was begun with gpuloss {manifest['gpuloss']}, and this is {__version__}"

@@ -35,7 +35,8 @@ class Sweep:
     failed : int
         The points whose status is not ``"ok"``.
     failures : list of dict
-        For each kind of failure its ``count``, and the ``point`` and ``status`` of the first.
+        For each kind of failure its ``count``, and the ``point`` and ``status`` of the first,
+        after its date if it has one.
     best : list of dict
         The five sound points with the lowest `ranked_by`: their ``point``, keys, and that figure.
     ranked_by : str
@@ -43,6 +44,8 @@ class Sweep:
         row's ``"expected_shortfall"``.
     complete : bool
         Whether the folder has every part, those of other shards too.
+    files : list of pathlib.Path
+        The parts, in order.
     """
 
     folder: Path
@@ -53,7 +56,7 @@ class Sweep:
     best: list[dict[str, Any]]
     ranked_by: str
     complete: bool
-    _parts: list[Path] = field(repr=False, compare=False)
+    files: list[Path] = field(repr=False, compare=False)
 
     def read(self, columns: Sequence[str] | None = None) -> "pyarrow.Table":
         """Return the folder's rows in the order of their points; ``.to_pandas()`` converts them."""
@@ -61,27 +64,28 @@ class Sweep:
 
         return pyarrow.parquet.read_table(self.folder, columns=columns)
 
-    def _sections(self) -> list[Table | str]:
-        state = "" if self.complete else " Other shards are still missing."
-        sections: list[Table | str] = [
-            f"{self.points:,} points in {self.folder}: {self.computed:,} computed now, "
-            f"{self.points - self.computed:,} there already, {self.failed:,} failed.{state}"
-        ]
-        if self.best:
-            rows = [
-                [number(v) if type(v) is float else str(v) for v in p.values()] for p in self.best
-            ]
-            title = f"Points with the lowest {self.ranked_by.replace('_', ' ')}"
-            sections.append(Table(title, list(self.best[0]), rows))
-        if self.failures:
-            rows = [[f"{f['count']:,}", str(f["point"]), f["status"]] for f in self.failures]
-            sections.append(
-                Table("Failures", ["points", "first", "status"], rows[:_MOST_REASONS], 3)
-            )
-        return sections
-
     def __str__(self) -> str:
-        return "\n\n".join(map(str, self._sections()))
+        return "\n\n".join(map(str, sections(self)))
+
+
+def sections(sweep: Sweep) -> list[Table | str]:
+    """Return the summary in its readable form."""
+    state = "" if sweep.complete else " Other shards are still missing."
+    found: list[Table | str] = [
+        f"{sweep.points:,} point{'s' * (sweep.points != 1)} in {sweep.folder}: "
+        f"{sweep.computed:,} computed now, {sweep.points - sweep.computed:,} there already, "
+        f"{sweep.failed:,} failed.{state}"
+    ]
+    if sweep.best:
+        rows = [[number(v) if type(v) is float else str(v) for v in p.values()] for p in sweep.best]
+        title = f"Points with the lowest {sweep.ranked_by.replace('_', ' ')}"
+        found.append(Table(title, list(sweep.best[0]), rows))
+    if sweep.failures:
+        rows = [[f"{f['count']:,}", str(f["point"]), f["status"]] for f in sweep.failures]
+        found.append(Table("Failures", ["points", "first", "status"], rows[:_MOST_REASONS], 3))
+        if others := len(rows[_MOST_REASONS:]):
+            found.append(f"The column status has {others:,} more.")
+    return found
 
 
 def read_parts(paths: Sequence[Path], columns: Sequence[str]) -> Iterator["pyarrow.Table"]:
@@ -102,22 +106,22 @@ def column_names(paths: Sequence[Path]) -> list[str]:
 
 def summarised(folder: Folder, shard: Shard, computed: int) -> Sweep:
     """Go through a shard's parts for its best points and its failures."""
-    present = folder.parts()
-    paths = [path for number, path in present if number % shard.count == shard.index]
+    paths = [path for number, path in folder.parts() if number % shard.count == shard.index]
     names = column_names(paths)
     score = next((name for name in ("cost", "expected_shortfall") if name in names), "spread")
-    shown = ["point", *(["date"] if "date" in names else []), *folder.manifest["keys"], score]
+    places = [name for name in ("point", "date") if name in names]
+    shown = [*places, *folder.manifest["keys"], score]
     shown += [name for name in names if name.startswith("fitted.")]
     points = 0
     failures: dict[str, Any] = {}
     best: list[tuple[float, int, Path, int]] = []
-    for path, part in zip(paths, read_parts(paths, ["point", "status", score]), strict=True):
+    for path, part in zip(paths, read_parts(paths, [*places, "status", score]), strict=True):
         numbers = part["point"].to_numpy()
         rows = np.flatnonzero(np.diff(numbers, prepend=-1))
         if score == "expected_shortfall":
             rows = np.append(rows[1:], numbers.size) - 1
         points += rows.size
-        rows = rows[_count_failures(part["status"].chunk(0).take(rows), numbers[rows], failures)]
+        rows = rows[_count_failures(part.take(rows), failures)]
         scores = part[score].to_numpy()[rows]
         lowest = [i for i in np.argsort(scores, kind="stable")[:_BEST] if not np.isnan(scores[i])]
         best = sorted(best + [(scores[i], numbers[rows[i]], path, rows[i]) for i in lowest])[:_BEST]
@@ -131,17 +135,20 @@ def summarised(folder: Folder, shard: Shard, computed: int) -> Sweep:
         failures=reasons,
         best=[tables[path].slice(row, 1).to_pylist()[0] for _, _, path, row in best],
         ranked_by=score,
-        complete=len({number for number, _ in present}) == folder.part_count,
-        _parts=paths,
+        complete=folder.is_finished(),
+        files=paths,
     )
 
 
-def _count_failures(status: Any, points: np.ndarray, failures: dict[str, Any]) -> np.ndarray:
+def _count_failures(firsts: "pyarrow.Table", failures: dict[str, Any]) -> np.ndarray:
     """Add to `failures`, where reasons that differ in numbers alone are one; tell the sound."""
+    status, points = firsts["status"].chunk(0), firsts["point"].to_numpy()
     codes, texts = status.indices.to_numpy(), status.dictionary.to_pylist()
     found = np.unique(codes, return_index=True, return_counts=True)
     for code, first, count in zip(*found, strict=True):
         if texts[code] != OK:
             new = {"count": 0, "point": int(points[first]), "status": texts[code]}
+            if "date" in firsts.column_names:
+                new["status"] = f"{firsts['date'][first]}: {texts[code]}"
             failures.setdefault(_NUMBER.sub("#", texts[code]), new)["count"] += int(count)
     return codes == (texts.index(OK) if OK in texts else -1)

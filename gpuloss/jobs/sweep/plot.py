@@ -1,5 +1,6 @@
 """A sweep's curves or heat maps, gathered part by part."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,10 +13,14 @@ from gpuloss.jobs.sweep.plan import OK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _MOST_VALUES = 4096
 _MOST_IN_A_MAP = 256
+_MOST_TICKS = 6
+_MOST_LETTERS = 28
+_IN_A_LABEL = re.compile(r"tranches\[(\d+)\]\.(?:attach|detach|first|last|maturity)")
 _LABELS = {"spread": "spread (bp)", "expected_shortfall": "expected shortfall"}
 _SCALES = {"spread": 1e4}
 
@@ -40,13 +45,24 @@ class _Axis:
             edges = (np.geomspace if self.is_log else np.linspace)(seen[0], seen[-1], 2 * bins + 1)
             self.values, self._starts = edges[1::2], edges[:-1:2]
 
+    def edges(self) -> np.ndarray:
+        """Return the borders of the cells in a map; words and dates are counted from 0."""
+        if self.values.dtype.kind not in "if":
+            return np.arange(self.values.size + 1) - 0.5
+        x = np.log(self.values) if self.is_log else self.values
+        middles = (x[1:] + x[:-1]) / 2
+        edges = np.concatenate([[2 * x[0] - middles[0]], middles, [2 * x[-1] - middles[-1]]])
+        return np.exp(edges) if self.is_log else edges
+
     def cells(self, values: np.ndarray) -> np.ndarray:
         return np.maximum(self._starts.searchsorted(values, "right") - 1, 0)
 
 
 def draw(paths: Sequence[Path], keys: Sequence[str], points: int, figure: "Figure") -> None:
     """Draw each figure over the first key that varies, or over the first two."""
-    names = column_names(paths)
+    if not (names := column_names(paths)):
+        figure.suptitle("this shard has no points")
+        return
     keys = ["date"] * ("date" in names) + list(keys)
     varying = [a for key in keys if (a := _Axis(paths, key, _MOST_VALUES, 500)).values.size > 1]
     axes = varying[:2] or [_Axis(paths, "point", _MOST_VALUES, 500)]
@@ -56,43 +72,64 @@ def draw(paths: Sequence[Path], keys: Sequence[str], points: int, figure: "Figur
         axes = [_Axis(paths, a.key, _MOST_IN_A_MAP if is_grid else bins, bins) for a in axes]
     fitted = [name for name in names if name.startswith("fitted.")]
     by_row = [] if fitted else [name for name in _LABELS if name in names]
-    series = _means(paths, axes, by_row, [name for name in ("cost", *fitted) if name in names])
+    by_point = [name for name in ("cost", *fitted) if name in names]
+    moving = {int(match[1]) for key in keys if (match := _IN_A_LABEL.fullmatch(key))}
+    if not (series := _means(paths, axes, by_row, by_point, moving)):
+        figure.suptitle("no point has a result")
+        return
     if axes[1:]:
-        series = dict(list(series.items())[: plots.MOST_PANELS])
+        # Among too many, the cost keeps its panel.
+        kept = sorted(series, key=lambda key: key[0] != "cost")[: plots.MOST_PANELS]
+        series = {key: means for key, means in series.items() if key in kept}
         for panel, (name, row), means in zip(
-            plots.panels(figure, max(len(series), 1)), series, series.values(), strict=False
+            plots.panels(figure, len(series)), series, series.values(), strict=False
         ):
             _heat_map(panel, axes, means, _LABELS.get(name, name), row)
     else:
         figures = list(dict.fromkeys(name for name, _ in series))[: plots.MOST_PANELS]
-        for panel, name in zip(plots.panels(figure, max(len(figures), 1)), figures, strict=False):
+        for panel, name in zip(plots.panels(figure, len(figures)), figures, strict=False):
             curves = [(row, means) for (own, row), means in series.items() if own == name]
             plots.trend(panel, axes[0].values, curves, (axes[0].key, _LABELS.get(name, name)))
             if axes[0].is_log:
                 panel.set_xscale("log")
-    if not series:
-        figure.suptitle("no point has a result")
-    elif others := [axis.key for axis in varying[2:]]:
+            elif axes[0].values.dtype.kind == "O":
+                _name_ticks(panel.xaxis, axes[0].values)
+    if others := [axis.key for axis in varying[2:]]:
         figure.suptitle(f"means over {', '.join(others)}", fontsize="medium")
 
 
 def _means(
-    paths: Sequence[Path], axes: list[_Axis], by_row: list[str], by_point: list[str]
+    paths: Sequence[Path],
+    axes: list[_Axis],
+    by_row: list[str],
+    by_point: list[str],
+    moving: set[int],
 ) -> dict[tuple[str, str], np.ndarray]:
-    """Return, by figure and by kind of row, the mean over the sound points of each cell."""
+    """Return, by figure and by kind of row, the mean over the sound points of each cell.
+
+    The instruments at the positions `moving` change their label from point to point.
+    """
+    import pyarrow as pa
+
     shape = tuple(axis.values.size for axis in axes)
     row_names = [name for name in ("tranche", "time", "level") if name in column_names(paths)]
     totals: dict[tuple[str, str], Any] = {}
-    columns = [*(axis.key for axis in axes), *row_names, *by_row, *by_point, "status"]
+    columns = [*(axis.key for axis in axes), *row_names, *by_row, *by_point, "status", "point"]
     for part in read_parts(paths, columns):
         part = part.filter(part["status"].to_numpy() == OK)
+        if moving:
+            numbers, labels = part["point"].to_numpy(), part["tranche"].to_numpy().copy()
+            positions = np.arange(numbers.size) - numbers.searchsorted(numbers)
+            for position in moving:
+                labels[positions == position] = f"tranches[{position}]"
+            part = part.drop_columns("tranche").append_column("tranche", pa.array(labels, "string"))
         cells = np.ravel_multi_index([a.cells(part[a.key].to_numpy()) for a in axes], shape)
-        groups = [((name, ""), slice(None)) for name in by_point]
-        for row in part.select(row_names).group_by(row_names, False).aggregate([]).to_pylist():
+        groups: list[tuple[tuple[str, str], Any]] = []
+        kinds = part.select(row_names).group_by(row_names, False).aggregate([]).to_pylist()
+        for row in kinds if "tranche" in row_names else sorted(kinds, key=lambda r: [*r.values()]):
             chosen: Any = np.all([part[name].to_numpy() == row[name] for name in row], axis=0)
-            groups[len(groups) - len(by_point) : 0] = [
-                ((n, _row_name(row)), chosen) for n in by_row
-            ]
+            groups += [((name, _row_name(row)), chosen) for name in by_row]
+        groups += [((name, ""), slice(None)) for name in by_point]
         for (name, row_name), chosen in groups if cells.size else ():
             values = _SCALES.get(name, 1.0) * part[name].to_numpy()[chosen]
             sums = [np.bincount(cells[chosen], w, np.prod(shape)) for w in (values, None)]
@@ -110,13 +147,24 @@ def _row_name(row: dict[str, Any]) -> str:
 def _heat_map(panel: "Axes", axes: list[_Axis], means: np.ndarray, label: str, title: str) -> None:
     is_log = plots.is_wide(means)
     shown = np.maximum(means, 1e-9 * means[np.isfinite(means)].max()) if is_log else means
-    x, y = (a.values if a.values.dtype.kind in "if" else a.values.astype(str) for a in axes)
-    mesh = panel.pcolormesh(x, y, shown.T, norm="log" if is_log else None, shading="nearest")
+    x, y = (axis.edges() for axis in axes)
+    mesh = panel.pcolormesh(x, y, shown.T, norm="log" if is_log else None, rasterized=True)
     panel.figure.colorbar(mesh, ax=panel, label=label)
     panel.set(xlabel=axes[0].key, ylabel=axes[1].key, title=title)
-    for axis, name in zip(axes, "xy", strict=True):
-        if axis.is_log:
-            panel.set(**{f"{name}scale": "log", f"{name}lim": axis.values[[0, -1]]})
-    if x.dtype.kind not in "if":
-        panel.set_xticks(range(0, x.size, -(-x.size // 6)))
+    for axis, name, side in zip(axes, "xy", (panel.xaxis, panel.yaxis), strict=True):
+        if axis.values.dtype.kind not in "if":
+            _name_ticks(side, axis.values)
+        elif axis.is_log:
+            panel.set(**{f"{name}scale": "log"})
+        elif axis.values.size <= _MOST_TICKS:
+            side.set_ticks(axis.values, [f"{value:.4g}" for value in axis.values])
+    if axes[0].values.dtype.kind not in "if":
         panel.tick_params("x", labelrotation=30)
+
+
+def _name_ticks(side: "Axis", values: np.ndarray) -> None:
+    """Label a few of some words, lists or laws, briefly."""
+    places = range(0, values.size, -(-values.size // _MOST_TICKS))
+    texts = (re.sub(r'"\w+": |["{}]', "", str(values[place])) for place in places)
+    brief = [text if len(text) <= _MOST_LETTERS else text[:_MOST_LETTERS] + "…" for text in texts]
+    side.set_ticks(places, brief)

@@ -4,14 +4,15 @@ import datetime
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 _SECONDS_BETWEEN_LINES = 10.0
 
 
 def log(line: str) -> None:
-    """Write a line with the time of day."""
-    print(f"{datetime.datetime.now():%H:%M:%S} {line}", file=sys.stderr, flush=True)
+    """Write a line with the time of day; a log that cannot be written stops no sweep."""
+    with suppress(OSError):
+        print(f"{datetime.datetime.now():%H:%M:%S} {line}", file=sys.stderr, flush=True)
 
 
 class _Meter:

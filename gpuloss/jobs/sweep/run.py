@@ -230,6 +230,8 @@ def carry_out(
     """Compute and store those parts of `plan` that `out` lacks; `identity` goes in the manifest."""
     if workers is not None and scheduler is not None:
         raise InputError("give either workers or scheduler, and not both")
+    if isinstance(scheduler, str) and not scheduler.strip():
+        raise refusal("scheduler", scheduler, "an address, such as tcp://127.0.0.1:8786")
     workers = None if workers is None else Whole(1, 1024).check("workers", workers)
     path, own = Path(_PATH.check("out", out)), _shard(shard)
     layout = {"points": plan.points.size, "part_size": _part_size(plan, part_size)}
