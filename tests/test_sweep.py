@@ -16,6 +16,8 @@ from scipy.stats import qmc
 
 import gpuloss as gl
 from gpuloss.jobs.sweep import folder as folders
+from gpuloss.jobs.sweep import plot
+from gpuloss.jobs.sweep.keys import Keys
 from gpuloss.jobs.sweep.plan import Plan
 from gpuloss.jobs.sweep.points import Points
 from gpuloss.models import MODELS
@@ -106,7 +108,7 @@ def test_every_model_is_priced_calibrated_and_measured(kind, tmp_path):
     scaled = MODELS[kind]._example(np.array([0.9, 1.1]))
     pairs = zip(named_parameters(model), named_parameters(scaled), strict=True)
     key, value = next((k, a) for (k, _, a), (_, _, b) in pairs if np.ndim(b) > np.ndim(a))
-    key += str([0] * np.ndim(value)) if np.ndim(value) else ""
+    key += str([0] * np.ndim(value)) if np.size(value) > 1 else ""
     value = np.ravel(value)[0]
     tranche, terms = gl.Tranche(0, 0.03), {"maturity": 1, "convention": "average"}
     grid = {key: [value, 0.97 * value]}
@@ -151,6 +153,63 @@ def test_a_fit_that_does_not_converge_says_so(tmp_path):
     )
     assert "did not converge within max_iterations" in found.status[0]
     assert not found.converged[0]
+
+
+def test_a_bad_date_keeps_its_rows_and_the_others_go_on(tmp_path):
+    history = {
+        "2007-03-01": [],
+        "2007-03-02": QUOTES,
+        "2007-03-05": {"tranches": QUOTES, "maturity": -1},
+        "2007-03-06": QUOTES[:1],
+    }
+    sweep = run(tmp_path, tranches=None, history=history, grid={"tranches[1].spread": [0.002]})
+    found = sweep.read().to_pandas().drop_duplicates("point")
+    reasons = ["number of tranches = 0", "ok", "maturity = -1", "there are 1 instruments"]
+    assert all(reason in status for reason, status in zip(reasons, found.status, strict=True))
+    assert list(found.spread.notna()) == [False, True, False, False]
+    assert "2007-03-05: maturity = -1" in str(sweep)
+
+
+def test_invalid_numbers_are_found_without_a_search(tmp_path):
+    grid = {"beta": np.linspace(1, 2, 50), "alpha": [-2, 1e-4, -1]}
+    with mock.patch.object(Keys, "apply", autospec=True, side_effect=Keys.apply) as apply:
+        found = rows(tmp_path, grid=grid, part_size=150)
+    assert apply.call_count == 2  # a check and a run
+    assert [status[:12] for status in found.status[::4]] == 50 * [
+        "alpha = -2.0",
+        "ok",
+        "alpha = -1.0",
+    ]
+
+
+def test_a_finished_folder_may_be_read_only(tmp_path):
+    run(tmp_path, grid=GRID)
+    with mock.patch("os.open", side_effect=OSError(errno.EROFS, "Read-only file system")):
+        assert run(tmp_path, grid=GRID).points == 20
+        next(tmp_path.glob("part-*")).unlink()
+        with pytest.raises(gl.InputError, match="Read-only"):
+            run(tmp_path, grid=GRID)
+
+
+def test_a_log_that_cannot_be_written_stops_nothing(tmp_path):
+    log = mock.Mock(**{"isatty.return_value": False, "write.side_effect": BrokenPipeError})
+    with mock.patch("sys.stderr", log):
+        assert gl.sweep(SMALL, TRANCHES, out=tmp_path, grid=GRID, **TERMS).complete
+    assert log.write.called
+
+
+def test_a_moving_tranche_is_one_curve_and_log_cells_are_centred(tmp_path):
+    from matplotlib.figure import Figure
+
+    def drawn(out, grid):
+        sweep, figure = run(tmp_path / out, grid=grid), Figure()
+        plot.draw(sweep.files, list(grid), sweep.points, figure)
+        return figure.axes[0]
+
+    curves = drawn("curves", {"tranches[1].detach": [0.05, 0.06, 0.07]}).lines
+    assert [len(curves), curves[1].get_label()] == [4, "tranches[1]"]
+    mesh = drawn("map", {"speed": [0.01, 0.1, 1], "beta": [1, 2]}).collections[0]
+    np.testing.assert_allclose(mesh.get_coordinates()[0, :, 0], 10 ** np.arange(-2.5, 1))
 
 
 def test_a_warning_is_traced_to_its_point(tmp_path):
@@ -342,6 +401,9 @@ def test_a_function_is_part_of_the_job(tmp_path):
         ({"convention": "end"}, "unknown convention"),
         ({"model": SMALL.replace(alpha=[1e-4, 2e-4])}, "one parameter set"),
         ({"shard": "3/2"}, "shard = '3/2'"),
+        ({"grid": {"maturity": [1]}, "tranches": [gl.Index(maturity=3)]}, "has its own"),
+        ({"history": {"2007-03-01": []}}, "2007-03-01: the number of tranches"),
+        ({"history": {"2007-03-01": QUOTES, "2007-03-02": {"rat": 0}}}, "did you mean 'rate'"),
         ({"workers": 0}, "workers = 0"),
         ({"workers": 1, "scheduler": "tcp://127.0.0.1:1"}, "not both"),
         ({"history": {"March": QUOTES}}, "a date"),

@@ -154,17 +154,25 @@ def connected(scheduler: Any, workers: int | None, log: Callable[[str], None]) -
 
 
 def _local_scheduler() -> Any:
-    from distributed import LocalCluster
+    from distributed import LocalCluster, Security
 
-    # With no dashboard it still serves HTTP, by default on every interface.
-    return LocalCluster(
-        n_workers=0,
-        host=LOOPBACK,
-        protocol="tcp://",
-        dashboard_address=f"{LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
+    try:
+        # With no dashboard it still serves HTTP, by default on every interface.
+        return LocalCluster(
+            n_workers=0,
+            host=LOOPBACK,
+            protocol="tls://" if Security().require_encryption else "tcp://",
+            dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+    except (OSError, ValueError, RuntimeError) as error:
+        raise BackendError(f"cannot start a local scheduler: {_cause(error)}") from None
+
+
+def _cause(error: BaseException) -> str:
+    """Return the innermost message, in one line."""
+    return (error.__cause__ and _cause(error.__cause__)) or " ".join(str(error).split())
 
 
 def _client(address: str) -> Any:
@@ -176,8 +184,7 @@ def _client(address: str) -> Any:
                 aside.submit(asyncio.run, _greet(address)).result()
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
-        cause = " ".join(str(error.__cause__ or error).split())
-        raise BackendError(f"cannot reach the scheduler at {address}: {cause}") from None
+        raise BackendError(f"cannot reach the scheduler at {address}: {_cause(error)}") from None
 
 
 async def _greet(address: str) -> None:
@@ -187,7 +194,7 @@ async def _greet(address: str) -> None:
 
     keywords = Security().get_connection_args("client")
     greeting = asyncio.ensure_future(connect(address, timeout=_CONNECT_SECONDS, **keywords))
-    await asyncio.wait([greeting], timeout=_CONNECT_SECONDS + 1)
+    await asyncio.wait([greeting], timeout=1.2 * _CONNECT_SECONDS)
     if not greeting.done():
         raise OSError("the port is open, but no scheduler answers")
     await greeting.result().close()

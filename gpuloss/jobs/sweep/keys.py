@@ -62,6 +62,8 @@ class Keys:
             key: column[0] if key in self.structural or column.size == 1 else column
             for key, column in columns.items()
         }
+        if numbers.get("rate") == "curve.rate":
+            case = case.replace(curve=discounting(0.0))
         if keywords:
             # Numbers go in first where they can, so that no check sees a value that is to go.
             early = {
@@ -71,8 +73,7 @@ class Keys:
             }
             case = with_parameters(case, _filled(case, early, values))
             case = self._with_keywords(case, keywords, columns)
-        if numbers.get("rate") == "curve.rate":
-            case = case.replace(curve=discounting(0.0))
+            numbers = {key: path for key, path in numbers.items() if key not in early}
         return with_parameters(case, _filled(case, numbers, values), build)
 
     def outside(self, case: Case, columns: Columns) -> Iterator[tuple[np.ndarray, str]]:

@@ -142,8 +142,10 @@ def make_plan(
     points = Points(len(cases), table, sobol, count, seed, grid)
     options = keywords | ({"seed": seed} if kind is Calibrate else {})
 
-    def checked(some: Iterable[Case]) -> tuple[Task, Keys]:
-        distinct = list({case.signature(): case for case in some}.values())
+    def checked(some: list[Case | str]) -> tuple[Task, Keys]:
+        distinct = list({c.signature(): c for c in some if isinstance(c, Case)}.values())
+        if not distinct:
+            raise InputError(f"{dates[0]}: {some[0]}")
         keys = Keys(distinct, points, has_contract=kind is not Risk)
         with collect_warnings():
             return kind([keys.typical(case) for case in distinct], options), keys
@@ -153,14 +155,16 @@ def make_plan(
         job |= describe(vars(cases[0]))
     else:
         job["history"] = digest(describe([dates, cases]))
-        cases = _sifted(cases, checked)
-        if all(isinstance(case, str) for case in cases):
-            raise InputError(f"{dates[0]}: {cases[0]}")
-    work, keys = checked(case for case in cases if isinstance(case, Case))
+    try:
+        work, keys = checked(cases)
+    except InputError:
+        if dates is None:
+            raise
+        work, keys = checked(cases := _sifted(cases, checked))
     return Plan(work, points, keys, cases, dates), job
 
 
-def _sifted(cases: list[Case | str], check: Callable[[list[Case]], Any]) -> list[Case | str]:
+def _sifted(cases: list[Case | str], check: Callable[[list[Case | str]], Any]) -> list[Case | str]:
     """Put its reason in the place of each case that `check` refuses."""
     signatures = [case.signature() if isinstance(case, Case) else case for case in cases]
     reasons = {}
