@@ -20,8 +20,8 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX sig
 
 PARTS = 40
 JOB = (ROOT / "examples" / "itraxx-japan.toml").read_text() + (
-    "[sweep]\npart_size = 500\ngrid.speed = { start = 0.05, stop = 0.2, count = 250 }\n"
-    "grid.beta = { start = 1, stop = 2, count = 80 }\n"
+    "[sweep]\npart_size = 1000\ngrid.speed = { start = 0.05, stop = 0.2, count = 250 }\n"
+    "grid.beta = { start = 1, stop = 2, count = 160 }\n"
 )
 
 
@@ -88,8 +88,8 @@ def test_each_signal_loses_nothing(job, tmp_path):
         assert ("the same command resumes" in err) == (status > 0)
     stored = parts(tmp_path)
     outcome = run("sweep", job, "--out", tmp_path, "--json", "--threads", 1)
-    assert json.loads(outcome.out)["computed"] == 500 * (PARTS - stored)
-    assert f"{500 * stored:,} of 20,000 points" in outcome.err
+    assert json.loads(outcome.out)["computed"] == 1000 * (PARTS - stored)
+    assert f"{1000 * stored:,} of 40,000 points" in outcome.err
     assert_whole(job, tmp_path)
 
 
