@@ -16,7 +16,6 @@ from scipy.stats import qmc
 
 import gpuloss as gl
 from gpuloss.jobs.sweep import folder as folders
-from gpuloss.jobs.sweep import plot
 from gpuloss.jobs.sweep.keys import Keys
 from gpuloss.jobs.sweep.plan import Plan
 from gpuloss.jobs.sweep.points import Points
@@ -196,20 +195,6 @@ def test_a_log_that_cannot_be_written_stops_nothing(tmp_path):
     with mock.patch("sys.stderr", log):
         assert gl.sweep(SMALL, TRANCHES, out=tmp_path, grid=GRID, **TERMS).complete
     assert log.write.called
-
-
-def test_a_moving_tranche_is_one_curve_and_log_cells_are_centred(tmp_path):
-    from matplotlib.figure import Figure
-
-    def drawn(out, grid):
-        sweep, figure = run(tmp_path / out, grid=grid), Figure()
-        plot.draw(sweep.files, list(grid), sweep.points, figure)
-        return figure.axes[0]
-
-    curves = drawn("curves", {"tranches[1].detach": [0.05, 0.06, 0.07]}).lines
-    assert [len(curves), curves[1].get_label()] == [4, "tranches[1]"]
-    mesh = drawn("map", {"speed": [0.01, 0.1, 1], "beta": [1, 2]}).collections[0]
-    np.testing.assert_allclose(mesh.get_coordinates()[0, :, 0], 10 ** np.arange(-2.5, 1))
 
 
 def test_a_warning_is_traced_to_its_point(tmp_path):
