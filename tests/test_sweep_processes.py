@@ -142,10 +142,13 @@ def test_a_worker_of_another_version_is_named(job, tmp_path):
     assert "a worker has gpuloss 0.0.1" in err
 
 
-def test_an_unreachable_scheduler_is_one_line(job, tmp_path, monkeypatch):
+@pytest.mark.parametrize("is_listening", [False, True])
+def test_an_unreachable_or_silent_scheduler_is_one_line(job, tmp_path, monkeypatch, is_listening):
     monkeypatch.setattr("gpuloss.jobs.sweep.cluster._CONNECT_SECONDS", 0.3)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
+        if is_listening:
+            closed.listen()
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         err = refusal_of("sweep", job, "--out", tmp_path / "out", "--scheduler", address)
     assert f"cannot reach the scheduler at {address}" in err
