@@ -1,6 +1,7 @@
 """A model written outside the package, with nothing but public names."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,11 @@ def test_it_is_calibrated_pickled_and_swept(backend, tmp_path):
     found = pd.read_parquet(tmp_path)
     assert found.spread[0] == pytest.approx(spread)
     assert "hazard = 6.0 is not allowed" in found.status[1]
+    with (
+        mock.patch.object(Independent, "probabilities", lambda self, times, counts, xp: counts),
+        pytest.raises(gl.InputError, match="probabilities differs"),
+    ):
+        gl.sweep(start, quote, out=tmp_path, grid={"hazard": [0.03, 6]}, maturity=3)
 
 
 def test_what_is_not_a_law_is_reported():

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuloss.models.custom import CustomPool
 from gpuloss.values import Value
 from gpuloss_backends.errors import InputError
 
@@ -52,6 +53,8 @@ def describe(value: Any) -> Any:
         # Without defaults, a release that adds a keyword still knows its older folders.
         fields = {f.name: (describe(vars(value)[f.name]), f) for f in dataclasses.fields(value)}
         given = {name: found for name, (found, f) in fields.items() if found != _default(f)}
+        if isinstance(value, CustomPool):
+            given["probabilities"] = _describe_code(type(value).probabilities)
         return {"class": type(value).__name__} | given
     return _describe_code(value)
 

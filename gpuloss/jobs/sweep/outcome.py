@@ -14,6 +14,7 @@ from gpuloss.jobs.sweep.locks import Shard
 from gpuloss.jobs.sweep.plan import OK
 
 if TYPE_CHECKING:
+    import pandas
     import pyarrow
 
 _BEST = 5
@@ -21,7 +22,7 @@ _MOST_REASONS = 10
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,e+-]*|nan|inf)")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Sweep:
     """The state of a sweep's folder after a run. With a shard, the figures are its own.
 
@@ -59,12 +60,16 @@ class Sweep:
     files: list[Path] = field(repr=False, compare=False)
 
     def read(self, columns: Sequence[str] | None = None) -> "pyarrow.Table":
-        """Return the folder's rows in the order of their points; ``.to_pandas()`` converts them."""
+        """Return the folder's rows in the order of their points."""
         import pyarrow.parquet
 
         return pyarrow.parquet.read_table(self.folder, columns=columns)
 
-    def __str__(self) -> str:
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return the folder's rows as a DataFrame. It needs pandas."""
+        return self.read().to_pandas()
+
+    def __repr__(self) -> str:
         return "\n\n".join(map(str, sections(self)))
 
 
