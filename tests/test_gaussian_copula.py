@@ -12,6 +12,7 @@ from scipy import integrate, special, stats
 
 import gpuloss as gl
 from gpuloss.numerics.common_unit import lattice_for
+from gpuloss.numerics.factor_rule import _GROWTH_RISE, _LEAST_GROWTH
 from gpuloss_backends.backend import Backend
 from gpuloss_backends.errors import collect_warnings
 from gpuloss_backends.kernels import factor_recursion, name_effects
@@ -154,13 +155,18 @@ def test_a_rounded_lattice_keeps_the_mean_and_covers_its_error(random, count, co
         recovery=recovery,
         notionals=notionals,
         points=points,
+        tolerance=1e-10,
     )
     sets, chances = enumerated(-np.expm1(-hazards), np.full(count, np.sqrt(correlation)))
     losses = sets @ ((1 - recovery) * notionals / notionals.sum())
-    with pytest.warns(gl.AccuracyWarning, match="no common unit"):
-        law = model.loss(1)
+    law, exact = model.loss(1), (losses <= losses[:, None]) @ chances
     assert_close(law.mean(), losses @ chances, atol=1e-10)
-    assert_close(law.cdf(losses), (losses <= losses[:, None]) @ chances, atol=law.error)
+    with pytest.warns(gl.AccuracyWarning, match="no common unit"):
+        assert_close(law.cdf(losses), exact, atol=law.error)
+    for x in random.random(3) * losses.max():
+        with collect_warnings() as warnings:
+            above = law.sf(x)
+        assert warnings or abs(above - (losses > x) @ chances) < 2e-10
     # The worst points are the losses of single names.
     attach, detach = np.sort(losses[[1, 2]])
     with collect_warnings() as warnings:
@@ -180,10 +186,49 @@ def test_a_rounded_lattice_meets_a_modest_tolerance_in_prices(backend):
     prices = gl.price(model, gl.Tranche(0.1, 0.3), maturity=1, frequency=1)
     expected = np.clip((losses - 0.1) / 0.2, 0, 1) @ chances
     assert_close(prices.expected_loss[:, 0, 0], expected, atol=1e-10)
+    law = model.loss(1)
     with pytest.warns(gl.AccuracyWarning, match="no common unit"):
-        law = model.loss(1)
+        law.sf(losses[1, 1])
+    assert_close(law.sf(0.1), (losses > 0.1) @ chances, atol=1e-10)
     assert host(law.error)[0] <= 1e-10 < host(law.error)[1]
     assert_close(law.quantile(0.999), [losses[0, -1], losses[1, -1]], atol=0.01)
+
+
+def test_real_looking_names_price_with_no_warning_unless_a_tolerance_is_stated():
+    random = np.random.default_rng(3)
+    alike = gl.GaussianCopula(hazards=HAZARDS[::4], correlation=0.3)
+    amounts = {
+        "recovery": random.integers(200, 550, alike.size) / 1000,
+        "notionals": random.integers(2000, 25000, alike.size) * 1e3,
+    }
+    model, terms = alike.replace(**amounts), {"maturity": 1, "frequency": 1}
+    assert (alike.tolerance, model.tolerance) == (1e-10, 1e-5)
+    assert model.replace(recovery=0.4, notionals=None).tolerance == 1e-10
+    assert model.defaults(1).error < 1e-10
+    prices = gl.price(model, TRANCHES[:2], **terms)
+    finer = gl.price(model.replace(points=2**19), TRANCHES[:2], **terms)
+    assert_close(prices.expected_loss, finer.expected_loss, atol=prices.error)
+    with pytest.warns(gl.AccuracyWarning, match="above tolerance = 1e-10"):
+        gl.price(alike.replace(tolerance=1e-10).replace(**amounts), TRANCHES[:2], **terms)
+
+
+def test_the_growth_of_a_names_probabilities_off_the_real_line_is_bounded():
+    x, y = np.linspace(0, 10, 201)[:, None], np.linspace(0.05, 8, 160)
+    growth = np.log(abs(special.ndtr(x + 1j * y)) + abs(special.ndtr(-x - 1j * y))) / (y * y / 2)
+    assert (growth < np.minimum(_LEAST_GROWTH + _GROWTH_RISE * y * y, 1)).all()
+
+
+@pytest.mark.parametrize("kind", [gl.PiecewiseConstant, gl.PiecewiseLinear])
+@pytest.mark.parametrize("knots", [[2], [1, 3, 4], [0, 3, 4]])
+def test_a_table_of_curves_equals_the_list_of_them(kind, knots):
+    knots = np.maximum(knots, 0.1 * (kind is gl.PiecewiseConstant))
+    rates = np.random.default_rng(0).random((2, len(knots)))
+    table, each = kind(times=knots, rates=rates), [kind(times=knots, rates=r) for r in rates]
+    one, other = (
+        gl.GaussianCopula(hazards=hazards, correlation=0).defaults([0, 0.5, 3, 3.5, 9])
+        for hazards in (table, each)
+    )
+    assert_close(one.probabilities, other.probabilities, atol=1e-15)
 
 
 @given(seeds, st.integers(1, 200))
@@ -335,9 +380,24 @@ def test_kernel_forms_agree_on_any_shape_and_layout(emulated, random, names, nod
     sizes = None if ones else np.round(random.exponential(1.5, (3, names)) ** 2 * 2) / 2
     rule = random.normal(size=(3, nodes)), np.broadcast_to(random.random(nodes) / nodes, (3, nodes))
     pool, portable = (offsets, slopes, sizes, *rule), Backend(form="portable", memory=20_000)
-    expected = factor_recursion(portable, *pool, levels)
-    assert_close(factor_recursion(Backend(), *pool, levels), expected, atol=1e-14)
-    assert_close(factor_recursion(emulated, *pool, levels), expected, atol=1e-14)
+    expected = factor_recursion(portable, *pool, levels, 1e-24)
+    assert_close(factor_recursion(Backend(), *pool, levels, 1e-24), expected, atol=1e-14)
+    assert_close(factor_recursion(emulated, *pool, levels, 1e-24), expected, atol=1e-14)
     more = random.normal(0, 4, (3, 2, names)), random.random((3, 2, levels))
     expected = name_effects(portable, *pool, *more)
     assert_close(name_effects(Backend(), *pool, *more), expected, atol=1e-14)
+
+
+@given(seeds, st.integers(9, 40), st.sampled_from([0, 1, 30]), st.sampled_from([0.3, 3, 1e100]))
+def test_the_cpu_shortcuts_for_like_names_and_long_laws_agree(random, names, size, slope):
+    offsets = random.choice([-2, -40, 0.5], (2, names)) + random.uniform(-0.124, 0.124, (2, names))
+    sizes = np.round(random.exponential(size, (2, names)) * 2) / 2 if size else None
+    rule = random.normal(0, 3, (2, 11)), random.random((2, 11)) / 11
+    pool = offsets * max(slope, 1), np.full((2, names), float(slope)), sizes, *rule
+    levels = int(random.integers(1, names * max(size, 1) + 9))
+    found, expected = (
+        factor_recursion(Backend(form=form), *pool, levels, 1e-24)
+        for form in ("compiled", "portable")
+    )
+    assert found.min() >= 0
+    assert_close(found, expected, atol=1e-14)

@@ -103,7 +103,9 @@ def price_bespoke(
     Instance(BaseCorrelationCurve, "a BaseCorrelationCurve").check("curve", curve)
     book = Book(pool, layers, maturity, frequency, convention, valuation)
     thinnest = min((t.detach - t.attach) / (t.detach + t.attach) for t in layers)
-    pool = pool.replace(tolerance=max(pool.tolerance * thinnest, TOLERANCE.low))
+    # A difference magnifies the errors of the rule. Those of rounding arise at the points alone.
+    if pool.method == "large-pool" or pool._lattice().exact.all():
+        pool = pool.replace(tolerance=max(pool.tolerance * thinnest, TOLERANCE.low))
     pools = [pool] if index is None else [pool, uncorrelated("index", index)]
 
     def task(

@@ -93,7 +93,7 @@ class Job:
         for name, kind in INSTRUMENT_TABLES.items():
             for position, table in enumerate(getattr(self.tables, name)):
                 found.append(_entry(kind, f"{name}[{position}]", table.given()))
-            for row in self._quote_rows.get(self.date, self._quote_rows.get(None, ())):
+            for row in self._rows_on(self.date):
                 if kind is (Tranche if "attach" in row else Index):
                     keys = {key: cell for key, cell in row.items() if key not in ("place", "date")}
                     found.append(_entry(kind, row["place"], keys))
@@ -114,6 +114,9 @@ class Job:
         if self.tables.quotes is None:
             return {}
         return self.inputs.read(_quotes_by_date, self.tables.quotes)
+
+    def _rows_on(self, date: datetime.date | None) -> list[dict[str, Any]]:
+        return self._quote_rows.get(date, self._quote_rows.get(None, []))
 
     def checked(self) -> "Job":
         """Return the job, after refusing any fault in its contract and instruments."""
@@ -150,20 +153,24 @@ class Job:
         base, changed = self.tables, own.model_fields_set if own else set()
         terms = {key: getattr(base.contract, key) for key in base.contract.model_fields_set}
         # In a dated contract, each date is its own valuation date.
-        if "valuation" in terms or isinstance(terms.get("maturity"), datetime.date):
+        if "valuation" in terms:
             terms["valuation"] = date
         update: dict[str, Any] = {"history": []}
         if own is not None:
             new = {key: getattr(own.contract, key) for key in own.contract.model_fields_set}
             if new.keys() & {"rate", "curve"}:
                 terms = {key: v for key, v in terms.items() if key not in ("rate", "curve")}
-            if isinstance(new.get("maturity"), datetime.date):
-                terms["valuation"] = date
             terms |= new
             update["model"] = base.model | own.model
             if changed & INSTRUMENT_TABLES.keys():
                 update |= {name: getattr(own, name) for name in INSTRUMENT_TABLES}
             update |= {name: getattr(own, name) for name in changed & {"names", "cds"}}
+        maturities = [terms.get("maturity")]
+        maturities += [row.get("maturity") for row in self._rows_on(date)]
+        for name in INSTRUMENT_TABLES:
+            maturities += [table.maturity for table in update.get(name, getattr(base, name))]
+        if any(isinstance(maturity, datetime.date) for maturity in maturities):
+            terms.setdefault("valuation", date)
         update["contract"] = schema.ContractTable.model_construct(**terms)
         return replace(self, tables=base.model_copy(update=update), date=date)
 

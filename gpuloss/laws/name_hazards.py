@@ -87,12 +87,20 @@ class HazardTable(NameHazards):
         return int(self.rates.shape[-2])
 
     def _integrals(self, backend: Backend, times: np.ndarray) -> Array:
-        xp = backend.xp
-        fields = {"times": self.times, "rates": xp.reshape(self.rates, (-1, self.times.size))}
-        found = trusted(_SHAPES[self.shape], fields)._integral(
-            backend, backend.asarray(times[None])
-        )
-        return xp.matrix_transpose(xp.reshape(found, (-1, self.count, times.size)))
+        return backend.asarray(self._exposures(times)) @ backend.xp.matrix_transpose(self.rates)
+
+    def _exposures(self, times: np.ndarray) -> np.ndarray:
+        """Return the weight (times, rates) of each rate in the integral, which all names share."""
+        is_linear, edges = self.shape == "piecewise-linear", np.zeros(self.times.size + 2)
+        edges[1:-1] = self.times
+        edges[-1 if is_linear else -2] = np.inf
+        edges = edges if is_linear else edges[:-1]
+        widths = edges[1:] - edges[:-1]
+        within = np.minimum(np.maximum(times[:, None] - edges[:-1], 0.0), widths)
+        if not is_linear:
+            return within
+        toward_end = within * within / np.maximum(2 * widths, 1e-300)
+        return (within - toward_end)[:, 1:] + toward_end[:, :-1]
 
 
 class HazardList(NameHazards):
@@ -135,7 +143,8 @@ def _over_last_axis(name: str, value: Any) -> NameHazards:
         raise not_allowed(f"the batch shape of {name}", curve.batch_shape, reason)
     for shape, kind in _SHAPES.items():
         if isinstance(curve, kind):
-            return HazardTable(shape=shape, times=curve.times, rates=np.atleast_2d(curve.rates))
+            rates = np.atleast_2d(curve.rates)
+            return trusted(HazardTable, {"shape": shape, "times": curve.times, "rates": rates})
 
     def of_name(index: int) -> Intensity:
         def pick(array: Array, axes: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch
 from gpuloss.distribution import Distribution, check_accuracy, lattice
-from gpuloss.domains import FRACTION, Choice, Whole, not_allowed, refusal, require
+from gpuloss.domains import FRACTION, TOLERANCE, Choice, Whole, not_allowed, refusal, require
 from gpuloss.laws.intensity import Intensity
 from gpuloss.laws.name_hazards import NAME_HAZARDS, NameHazards, PerName
 from gpuloss.models.base import checked_times
@@ -22,20 +22,29 @@ from gpuloss.values import declare
 from gpuloss_backends import special
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.chunking import map_chunks
-from gpuloss_backends.errors import InputError, MarkedWarning, warn
+from gpuloss_backends.errors import InputError
 from gpuloss_backends.kernels import factor_recursion
+from gpuloss_backends.kernels.factor_recursion import BELOW_ROUNDING
 from gpuloss_backends.selector import current_backend
 
 MAX_POINTS = 2**20
 
 _EXACT_POINTS = 2**17
-_FEWEST_ROUNDED_POINTS, _MOST_ROUNDED_POINTS = 2**13, 2**16
+_MOST_ROUNDED_POINTS = 2**16
 # Rounding costs a thin tranche about this much for each name, over the square of the points.
 _ROUNDING_ERROR = 40.0
-_BESIDE_ROUNDING = 1e-10
+# A small pool's law is lumpy, but cheap: it gets this many points over its number of names.
+_POINTS_BY_NAMES = 2**21
+_USUAL_TOLERANCE, _ROUNDED_TOLERANCE = 1e-10, 1e-5
+# The share of the tolerance that the far ends of conditional laws may take from a price.
+_TRIMMED_SHARE = 1e-3
 # A threshold this far out is a default that is certain, or impossible.
 _FARTHEST = 40.0
 _PER_NAME = ("loadings", "recovery", "notionals")
+
+
+class _Unstated(float):
+    """A tolerance that the user left to us. A changed copy of the model chooses its own again."""
 
 
 @dataclass(frozen=True)
@@ -74,10 +83,12 @@ class GaussianCopula(Pool):
     points : int, optional
         The size of the lattice for unequal losses. It is exact if their common unit needs no more
         points than this, by default 131,072. If not, by default `tolerance` sets up to 65,536.
-    tolerance : float, default 1e-10
-        The largest absolute error to accept in a probability.
+    tolerance : float, optional
+        The largest absolute error to accept in a probability, or in a tranche's expected loss. By
+        default it is 1e-10, or 1e-5 if the names' losses have no common unit.
     """
 
+    tolerance: float = declare(TOLERANCE, default=_Unstated(_USUAL_TOLERANCE))
     recovery: Array = declare(_Amounts(0.0, 1.0), default=0.4)
     hazards: NameHazards = declare(NAME_HAZARDS)
     correlation: Array = declare(FRACTION, default=None)
@@ -94,7 +105,12 @@ class GaussianCopula(Pool):
 
     def __post_init__(self) -> None:
         given: Any = self.hazards
+        is_unstated = isinstance(self.tolerance, _Unstated)
+        vars(self)["tolerance"] = _ROUNDED_TOLERANCE if is_unstated else self.tolerance
         super().__post_init__()
+        if is_unstated:
+            is_exact = self.method == "large-pool" or self._lattice().exact.all()
+            vars(self)["tolerance"] = _Unstated(_USUAL_TOLERANCE if is_exact else self.tolerance)
         is_bare = np.isscalar(given) or (isinstance(given, Intensity) and not given.batch_shape)
         if (is_bare or callable(given)) and self.names is None and self.method != "large-pool":
             raise InputError("hazards is a single rate or curve, so give the number of names too")
@@ -130,11 +146,8 @@ class GaussianCopula(Pool):
         -------
         Distribution
             Of shape ``batch + times``. Except in a large pool, it is a `LatticeDistribution`.
-
-        Warns
-        -----
-        AccuracyWarning
-            If the names' losses have no common unit. The mean is still exact.
+            If the names' losses have no common unit, they are rounded, keeping the mean; `cdf` and
+            `sf` then warn at a point where that may cost more than `tolerance`.
         """
         backend, dates = current_backend(), checked_times(times)
         if self.method == "large-pool":
@@ -144,7 +157,7 @@ class GaussianCopula(Pool):
 
         def law_of(backend: Backend, rows: Self) -> list[Array]:
             own = rows._lattice()
-            law, error = rows._sum_law(backend, dates.ravel(), own, levels)
+            law, error = rows._sum_law(backend, dates.ravel(), own, levels, trims=False)
             if is_exact:
                 return [law, error]
             noise = backend.asarray(noise_in_steps(own, levels))
@@ -160,10 +173,7 @@ class GaussianCopula(Pool):
             if is_exact:
                 return found
             noise = backend.asarray(noise_in_steps(grid, levels).reshape(*own, levels))
-            found = rounded(found, noise, *rounding)
-            if found.error.size and (worst := float(backend.xp.max(found.error))) > self.tolerance:
-                warn(_no_common_unit(worst, grid), MarkedWarning)
-        return found
+            return rounded(found, noise, rounding[0], self.tolerance)
 
     def _at_dates(
         self,
@@ -226,7 +236,7 @@ class GaussianCopula(Pool):
         if (losses == losses[:, :1]).all():
             return Lattice(np.ones((1, self.size)), losses[:, 0], np.array([True]))
         wanted = int(math.sqrt(_ROUNDING_ERROR * self.size / self.tolerance))
-        usual = min(max(wanted, _FEWEST_ROUNDED_POINTS), _MOST_ROUNDED_POINTS)
+        usual = min(max(wanted, _POINTS_BY_NAMES // self.size), _MOST_ROUNDED_POINTS)
         return lattice_for(losses, self.points or _EXACT_POINTS, self.points or usual)
 
     def _conditional(self, backend: Backend, integrals: Array) -> tuple[Array, Array]:
@@ -247,20 +257,26 @@ class GaussianCopula(Pool):
         return xp.broadcast_to(thresholds * scale, shape), xp.broadcast_to(loadings * scale, shape)
 
     def _sum_law(
-        self, backend: Backend, times: np.ndarray, grid: Lattice | None, levels: int
+        self, backend: Backend, times: np.ndarray, grid: Lattice | None, levels: int, *, trims: bool
     ) -> tuple[Array, Array]:
-        """Return the law (rows, times, levels) of the loss on `grid`, or else of the count."""
+        """Return the law (rows, times, levels) of the loss on `grid`, or else of the count.
+
+        One that `trims` is for prices, which need no probability far below the tolerance.
+        """
         xp, rows, tolerance = backend.xp, chunk_rows(self), self._rule_tolerance(grid)
+        trimmed = _TRIMMED_SHARE * tolerance * trims
+        widening = self.size + (self.size if grid is None else float(grid.points.max(initial=1)))
 
         def law_at(times: np.ndarray) -> Array:
             terms = self._conditional(backend, self.hazards._integrals(backend, times))
             offsets, slopes = (xp.reshape(term, (-1, self.size)) for term in terms)
             sizes = by_case(backend, grid, terms[0].shape)
             rule = FactorRule(backend, offsets, slopes, tolerance)
+            negligible = max(trimmed / (rule.count * widening), BELOW_ROUNDING)
 
             def task(backend: Backend, cases: slice) -> list[Array]:
                 pool = (None if a is None else a[cases, :] for a in (offsets, slopes, sizes))
-                return [factor_recursion(backend, *pool, *rule.of(cases), levels)]
+                return [factor_recursion(backend, *pool, *rule.of(cases), levels, negligible)]
 
             case_bytes = 8 * (rule.count * (levels + 20) + 4 * self.size)
             law = map_chunks(backend, task, offsets.shape[0], [(levels,)], case_bytes)[0]
@@ -269,17 +285,18 @@ class GaussianCopula(Pool):
         # One row alone may have too many times and names for the memory budget.
         block = max(1, backend.memory // (rows * self._count_bytes(backend, 1, 0)))
         laws = [law_at(times[start : start + block]) for start in range(0, times.size, block)]
-        error = backend.full((rows, times.size), rule_error(tolerance, self.size))
+        error = backend.full((rows, times.size), rule_error(tolerance, self.size) + trimmed)
         return xp.concat(laws, axis=1), error
 
     def _rule_tolerance(self, grid: Lattice | None) -> float:
         """On a rounded lattice, the tolerance is left to the rounding, and the mean stays exact."""
         is_exact = grid is None or grid.exact.all()
-        return self.tolerance if is_exact else min(self.tolerance, _BESIDE_ROUNDING)
+        is_asked = is_exact and not isinstance(self.tolerance, _Unstated)
+        return self.tolerance if is_asked else min(self.tolerance, _USUAL_TOLERANCE)
 
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
         self._require_names("counts no defaults")
-        return self._sum_law(backend, times, None, levels)
+        return self._sum_law(backend, times, None, levels, trims=False)
 
     def _require_names(self, otherwise: str) -> None:
         if self.method == "large-pool":
@@ -297,12 +314,12 @@ class GaussianCopula(Pool):
             return large_pool(backend, *self._limit_terms(backend, times))
         grid = self._lattice()
         levels = levels_up_to(grid, cap)
-        law, error = self._sum_law(backend, times, grid, levels)
+        law, error = self._sum_law(backend, times, grid, levels, trims=True)
         found = lattice(backend, law, backend.asarray(grid.step[:, None]), error)
         if grid.exact.all():
             return found
         noise = backend.asarray(noise_in_steps(grid, levels))
-        return rounded(found, noise[:, None, :], misplaced(backend, law, noise))
+        return rounded(found, noise[:, None, :], misplaced(backend, law, noise), self.tolerance)
 
     def _common_recovery(self) -> Array:
         amounts = [to_numpy(a) for a in (self.recovery, self.notionals) if a is not None]
@@ -337,11 +354,3 @@ def levels_up_to(grid: Lattice, cap: float) -> int:
     clearance = np.where(grid.exact, 0, 4 * math.sqrt(grid.sizes.shape[1]))
     reaching = np.ceil(cap / np.maximum(grid.step, 1e-100) + clearance) + 1
     return int(np.minimum(grid.points, reaching).max(initial=1))
-
-
-def _no_common_unit(error: float, grid: Lattice) -> str:
-    return (
-        f"the names' losses have no common unit, so they were rounded to steps of up to "
-        f"{grid.step.max():.1e}, keeping the mean; a probability may be off by {error:.1e} within "
-        "a few steps of a likely loss. Round recoveries and notionals, or raise points"
-    )

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from gpuloss.distribution import LatticeDistribution, lattice
-from gpuloss.domains import FRACTION, Real
+from gpuloss.domains import FRACTION, TOLERANCE, Real
 from gpuloss.lookup import look_up, sums_before
 from gpuloss.numerics.common_unit import Lattice
 from gpuloss.values import declare, trusted
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.errors import MarkedWarning, warn
 
 # The noise is taken to reach this many of its largest deviations.
 _REACH = 3.0
@@ -33,15 +34,18 @@ def noise_in_steps(grid: Lattice, levels: int) -> np.ndarray:
 def misplaced(backend: Backend, law: Array, noise: Array) -> Array:
     """Estimate the error of a probability of laws (rows, times, levels), as (rows, times)."""
     xp, (rows, times, levels) = backend.xp, law.shape
-    before = sums_before(backend, xp.reshape(law, (rows * times, levels)))
-    reach = xp.reshape(
-        xp.broadcast_to(xp.ceil(_REACH * noise)[:, None, :], law.shape), (-1, levels)
-    )
-    level = backend.arange(0, levels)
+    each = xp.reshape(xp.broadcast_to(noise[:, None, :], law.shape), (-1, levels))
+    near = _within_reach(backend, xp.reshape(law, (-1, levels)), each)
+    return xp.reshape(xp.max(near, axis=1), (rows, times))
+
+
+def _within_reach(backend: Backend, law: Array, noise: Array) -> Array:
+    """Return the probability (rows, levels) that lies within the noise of each level."""
+    xp, levels, before = backend.xp, law.shape[1], sums_before(backend, law)
+    level, reach = backend.arange(0, levels), xp.ceil(_REACH * noise)
     low = look_up(backend, before, xp.maximum(level - reach, 0.0))
     high = look_up(backend, before, xp.minimum(level + reach + 1.0, float(levels)))
-    near = xp.where(reach > 0.0, high - low, 0.0)
-    return xp.reshape(xp.max(near, axis=1), (rows, times))
+    return xp.where(reach > 0.0, high - low, 0.0)
 
 
 class RoundedLattice(LatticeDistribution):
@@ -49,6 +53,36 @@ class RoundedLattice(LatticeDistribution):
 
     _unrounded_error: Array = declare(FRACTION)
     _noise: Array = declare(Real(0.0, math.inf, axes=1))
+    _tolerance: float = declare(TOLERANCE)
+
+    def cdf(self, x: Any) -> Array:
+        """Return P(X ≤ x), with a warning if much probability lies within the noise of x."""
+        self._check_points(x)
+        return super().cdf(x)
+
+    def sf(self, x: Any) -> Array:
+        """Return P(X > x), with a warning if much probability lies within the noise of x."""
+        self._check_points(x)
+        return super().sf(x)
+
+    def _check_points(self, x: Any) -> None:
+        doubt = self._query(type(self)._in_doubt, Real(-math.inf, math.inf).check("x", x))
+        with self._backend.activate():
+            worst = float(self._backend.xp.max(doubt)) if doubt.size else 0.0
+        if worst > self._tolerance:
+            warn(
+                "the names' losses have no common unit, so they were rounded to a lattice, and up "
+                f"to {worst:.1e} of probability may lie on the wrong side of x; raise points or "
+                "tolerance, or round the recoveries and notionals",
+                MarkedWarning,
+            )
+
+    def _in_doubt(self, x: Array) -> Array:
+        backend, count = self._backend, self._points_up_to(x)
+        xp, last = backend.xp, self.probabilities.shape[-1] - 1.0
+        near = _within_reach(backend, self.probabilities, self._noise)
+        is_inside = (x >= 0.0) & (x < (last + 1.0) * self._step[:, None])
+        return xp.where(is_inside, look_up(backend, near, xp.maximum(count - 1.0, 0.0)), 0.0)
 
     def _resolvable(self, levels: Any) -> Any:
         # Rounding moves a quantile by a few steps, however thin the tail.
@@ -64,13 +98,16 @@ class RoundedLattice(LatticeDistribution):
             blur = deviation * xp.exp(-0.5 * xp.minimum(distance, 30.0) ** 2)
             return xp.where(kink[:, None] > 0.0, blur, 0.0)
 
-        blur = (at_kink(attach) + at_kink(detach)) / (detach - attach)[:, None]
+        # Noise raises the stop loss at both ends, so the two errors can only offset each other.
+        blur = xp.maximum(at_kink(attach), at_kink(detach)) / (detach - attach)[:, None]
         return self._unrounded_error + xp.max(
             blur @ xp.matrix_transpose(self.probabilities), axis=1
         )
 
 
-def rounded(law: LatticeDistribution, noise: Array, misplacement: Array) -> RoundedLattice:
+def rounded(
+    law: LatticeDistribution, noise: Array, misplacement: Array, tolerance: float
+) -> RoundedLattice:
     """Return `law` with the errors of rounding; `noise` broadcasts against its probabilities."""
     fields = {"error": law.error + misplacement, "_unrounded_error": law.error, "_noise": noise}
-    return trusted(RoundedLattice, vars(law) | fields)
+    return trusted(RoundedLattice, vars(law) | fields | {"_tolerance": float(tolerance)})

@@ -6,8 +6,10 @@ So every event's integrand is bounded there by the density times ``exp(S * y**2 
 *stiffness* ``S = 1 + sum(slope**2)``. The classical error bounds, on a strip for the trapezoid rule
 and on an ellipse for Gauss's, then give the nodes with no trial run.
 
-The trapezoid rule is the cheaper, until steep names confine the action to narrow windows of z.
-Gauss panels then follow the stiffness of the names that are in doubt at each place.
+For small ``u = slope * y`` the exponent is smaller, by the factor ``0.64 + 0.012 * u**2``, which
+starts from 2 / pi. The trapezoid rule makes use of that. It is the cheaper, until steep names confine
+the action to narrow windows of z. Gauss panels then follow the stiffness of the names that are in
+doubt at each place.
 """
 
 import functools
@@ -33,11 +35,12 @@ _LONGEST_STEP = 0.7
 # Panels cannot win unless some window is well short of the whole range.
 _STEEP = 3.0
 _RULE_SHARE, _TAIL_SHARE = 0.25, 0.1
+_LEAST_GROWTH, _GROWTH_RISE = 0.64, 0.012
 _ROUNDING_PER_NAME = 3e-16
 
 
 def rule_error(tolerance: float, names: int) -> float:
-    """Return the bound on the error of any probability that `factor_rule` gives."""
+    """Return the bound on the error of any probability that a `FactorRule` gives."""
     return (_RULE_SHARE + 2 * _TAIL_SHARE) * tolerance + _ROUNDING_PER_NAME * (names + 10)
 
 
@@ -77,15 +80,18 @@ class FactorRule:
     def __init__(self, backend: Backend, offsets: Array, slopes: Array, tolerance: float) -> None:
         xp = backend.xp
         self._backend, self._sizes = backend, _sizes(tolerance)
-        step = self._sizes.step / xp.sqrt(1.0 + xp.vecdot(slopes, slopes))
+        squares, steepness = xp.vecdot(slopes, slopes), xp.max(xp.abs(slopes), axis=1)
+        # The square of the strip's half width, at most.
+        strip = (2 * math.pi / self._sizes.step) ** 2 / (1.0 + _LEAST_GROWTH * squares)
+        growth = xp.minimum(_LEAST_GROWTH + _GROWTH_RISE * strip * steepness * steepness, 1.0)
+        step = self._sizes.step / xp.sqrt(1.0 + growth * squares)
         self._step = xp.minimum(step, _LONGEST_STEP)[:, None]
         self._counts = xp.ceil(2.0 * self._sizes.reach / self._step) + 1.0
-        most, steepest = to_numpy(xp.stack([xp.max(self._counts), xp.max(xp.abs(slopes))]))
+        most, steepest = to_numpy(xp.stack([xp.max(self._counts), xp.max(steepness)]))
         self._segments: tuple[Array, ...] = ()
         if steepest > _STEEP:
             edges, starts = _segments(backend, offsets, slopes, self._sizes)
-            is_steep = xp.max(xp.abs(slopes), axis=1, keepdims=True) > _STEEP
-            chosen = is_steep & (starts[:, -1:] + 2.0 < self._counts)
+            chosen = (steepness[:, None] > _STEEP) & (starts[:, -1:] + 2.0 < self._counts)
             self._segments = edges, starts, chosen
             most = float(xp.max(xp.where(chosen, starts[:, -1:] + 2.0, self._counts)))
         self.count = int(most)

@@ -81,29 +81,36 @@ def schedule(maturity: Any, frequency: Any, valuation: Any = None) -> Schedule:
 
 
 def _dated(valuation: datetime.date, maturity: float | datetime.date) -> Schedule:
-    today = np.datetime64(valuation)
-    end = (
-        np.datetime64(maturity) if isinstance(maturity, datetime.date) else _after(today, maturity)
-    )
-    if not 0 < (end - today).astype(int) <= 366 * _YEARS.high:
-        raise refusal("maturity", str(end), f"after valuation = {today}, by at most 100 years")
-    months = np.arange(today.astype("M8[M]") - 4, end.astype("M8[M]") + 1)
-    rolled = np.busday_offset(_standard_dates(months), 0, roll="following")
-    ends = np.append(rolled[(today < rolled) & (rolled < end)], end)
-    days, paid = ((d - today).astype(float) for d in (ends, np.busday_offset(ends, 0, "following")))
-    elapsed = float((today - rolled[rolled <= today][-1]).astype(int))
-    return Schedule(days / 365, paid / 365, np.diff(days, prepend=0.0) / 360, elapsed / 360)
+    end = maturity if isinstance(maturity, datetime.date) else _after(valuation, maturity)
+    today, last = valuation.toordinal(), end.toordinal()
+    if not 0 < last - today <= 366 * _YEARS.high:
+        raise refusal("maturity", str(end), f"after valuation = {valuation}, by at most 100 years")
+    quarters = range(_month(valuation) // 3 - 2, _month(end) // 3 + 1)
+    rolled = [_off_weekend(_standard_date(quarter)) - today for quarter in quarters]
+    inner = [day for day in rolled if 0 < day < last - today]
+    days = np.array([0, *inner, last - today], dtype=float)
+    paid = np.array([*inner, _off_weekend(end) - today], dtype=float)
+    elapsed = min(-day for day in rolled if day <= 0)
+    return Schedule(days[1:] / 365, paid / 365, (days[1:] - days[:-1]) / 360, elapsed / 360)
 
 
-def _standard_dates(months: Any) -> Any:
-    """Return the 20th of those `months` that are March, June, September or December."""
-    return months[months.astype(int) % 3 == 2].astype("M8[D]") + (_ROLL_DAY - 1)
+def _month(date: datetime.date) -> int:
+    return 12 * date.year + date.month - 1
 
 
-def _after(today: Any, years: float) -> Any:
+def _standard_date(quarter: int) -> datetime.date:
+    """Return the 20th of the last month of a quarter, counted from the year 0."""
+    return datetime.date(quarter // 4, 3 * (quarter % 4 + 1), _ROLL_DAY)
+
+
+def _off_weekend(date: datetime.date) -> int:
+    """Return the ordinal of the first weekday from `date` on."""
+    return date.toordinal() + (7 - weekday if (weekday := date.weekday()) > 4 else 0)
+
+
+def _after(today: datetime.date, years: float) -> datetime.date:
     """Return the first standard date that is at least `years` on."""
     months = round(12 * years)
     if abs(12 * years - months) > _NO_STUB:
         raise refusal("maturity", years, "a date or a whole number of months, in a dated contract")
-    is_past = today.item().day > _ROLL_DAY
-    return _standard_dates(today.astype("M8[M]") + months + is_past + np.arange(3))[0]
+    return _standard_date((_month(today) + months + (today.day > _ROLL_DAY)) // 3)

@@ -1,8 +1,8 @@
 """The law of a sum of losses that are independent given a factor, built name by name.
 
-``factor_recursion(backend, offsets, slopes, sizes, nodes, weights, levels)`` returns the weighted
-sum over the nodes of the conditional laws, of shape (cases, levels). The last level stands for
-itself and all above it.
+``factor_recursion(backend, offsets, slopes, sizes, nodes, weights, levels, negligible)`` returns
+the weighted sum over the nodes of the conditional laws, of shape (cases, levels). The last level
+stands for itself and all above it.
 
 offsets, slopes : (cases, names)
     At the node z, a name defaults with the probability ``ndtr(offset - slope * z)``.
@@ -11,6 +11,9 @@ sizes : (cases, names) or None
     is the mean of a random choice between them.
 nodes, weights : (cases, nodes)
     A weight of zero pads a shorter rule.
+negligible : float
+    A weighted probability below this may be dropped from the ends of a conditional law. For each
+    node, that happens at most once for each level by which a name can widen the law.
 """
 
 from collections.abc import Callable
@@ -20,6 +23,9 @@ import numpy as np
 
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.kernels.kernel import Kernel
+
+BELOW_ROUNDING = 1e-24
+"""A `negligible` whose drops add up to less than rounding, and keep products from subnormals."""
 
 
 def summed_over_nodes(
@@ -37,7 +43,7 @@ def summed_over_nodes(
 
 
 def sample_pool(backend: Backend, rows: int) -> tuple[Any, ...]:
-    """Return all the arguments but `levels`, with names that are sure to default or to survive."""
+    """Return the arguments before `levels`, with names that are sure to default or to survive."""
     random, shape = np.random.default_rng(0), (rows, 21)
     offsets, slopes = random.normal(-1, 1, shape), random.normal(1, 1, shape)
     offsets[:, 3], offsets[:, 7] = 40, -40
@@ -50,7 +56,7 @@ def sample_pool(backend: Backend, rows: int) -> tuple[Any, ...]:
 
 
 def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
-    return *sample_pool(backend, rows), 17
+    return *sample_pool(backend, rows), 17, BELOW_ROUNDING
 
 
 factor_recursion = Kernel(__name__, ("portable", "compiled", "cuda"), _sample)

@@ -13,6 +13,7 @@ def run(
     nodes: Array,
     weights: Array,
     levels: int,
+    negligible: float,
 ) -> Array:
     """Run the recursion; the package describes the arguments."""
     (cases, names), launch = offsets.shape, cuda_launcher(backend, __package__, "add_names")
@@ -23,7 +24,7 @@ def run(
         count = nodes.shape[1]
         laws = backend.full((cases, levels, count), 0.0)
         rule = contiguous(backend, nodes), contiguous(backend, weights)
-        launch(cases * count, cases, names, count, levels, *pool, *rule, laws)
+        launch(cases * count, cases, names, count, levels, negligible, *pool, *rule, laws)
         return backend.xp.sum(laws, axis=2)
 
     return summed_over_nodes(backend, part, nodes, weights, levels)

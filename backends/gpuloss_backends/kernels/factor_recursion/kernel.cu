@@ -1,9 +1,6 @@
-// All that is dropped stays below the rounding of the sum.
-#define NEGLIGIBLE 1e-24
-
 // A thread for each case and node. Neighbouring nodes are neighbours in memory.
 extern "C" __global__ void add_names(
-    long long cases, long long names, long long count, long long levels,
+    long long cases, long long names, long long count, long long levels, double negligible,
     const double* __restrict__ offsets,  // (cases, names)
     const double* __restrict__ slopes,   // (cases, names)
     const double* __restrict__ sizes,    // (cases, names)
@@ -33,7 +30,7 @@ extern "C" __global__ void add_names(
             if (far > 0.0) law[(next < last ? next + 1 : last) * count] += far * here;
         }
         high = high + whole < last ? high + whole + 1 : last;
-        while (high > low && law[(high - 1) * count] < NEGLIGIBLE) law[--high * count] = 0.0;
-        while (low < high && law[low * count] < NEGLIGIBLE) law[low++ * count] = 0.0;
+        while (high > low && law[(high - 1) * count] < negligible) law[--high * count] = 0.0;
+        while (low < high && law[low * count] < negligible) law[low++ * count] = 0.0;
     }
 }

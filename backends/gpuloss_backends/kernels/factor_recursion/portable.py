@@ -13,6 +13,7 @@ def run(
     nodes: Array,
     weights: Array,
     levels: int,
+    negligible: float,
 ) -> Array:
     """Run the recursion; the package describes the arguments."""
 

@@ -3,7 +3,9 @@
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.kernels.factor_recursion.compiled import add_names, fill_odds, prepared
+from gpuloss_backends.kernels.factor_recursion import BELOW_ROUNDING
+from gpuloss_backends.kernels.factor_recursion.compiled import add_names, prepared
+from gpuloss_backends.kernels.factor_recursion.odds import fill_odds
 from gpuloss_backends.kernels.kernel import contiguous
 from gpuloss_backends.kernels.lanes import (
     WIDTH,
@@ -76,7 +78,15 @@ def _halve(
                         low, high = _inherit(laws, bands, d, stride)
                         stop = min(first + (1 << d), names)
                         bands[d, 0], bands[d, 1], _ = add_names(
-                            laws, low, high, end, odds[scenarios], sizes[case], first, stop
+                            laws,
+                            low,
+                            high,
+                            end,
+                            odds[scenarios],
+                            sizes[case],
+                            first,
+                            stop,
+                            BELOW_ROUNDING,
                         )
                 now, size = load(odds[scenarios], 2 * name + 1), sizes[case, name]
                 for payoff in range(count):
