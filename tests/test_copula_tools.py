@@ -164,6 +164,25 @@ def test_spread_sensitivity_equals_a_new_bootstrap_and_repricing(backend, correl
     assert_close(found.fair_spread_change, (after.spread - before.spread).T, atol=1e-10)
 
 
+def test_name_risk_on_a_base_correlation_curve_equals_repricing_on_it(backend):
+    model = gl.GaussianCopula(hazards=HAZARDS, correlation=0, recovery=RECOVERY)
+    curve = gl.BaseCorrelationCurve(detachments=[0.1, 0.4], correlations=[[0.2, 0.3], [0.5, 0.5]])
+    positions, terms = POSITIONS[:2] + POSITIONS[3:], {"maturity": 3, "frequency": 1}
+    found = gl.name_risk(model, positions, curve=curve, bump=0.001, **terms)
+    with gl.use_backend("numpy"):
+        spreads = gl.price_cds(HAZARDS, [3], recovery=RECOVERY, frequency=1).spread
+        moved = (spreads + 0.001 * np.eye(5)[:, :, None])[:, None]
+        bumped = model.replace(
+            hazards=gl.bootstrap_hazards(3, moved, recovery=RECOVERY, frequency=1)
+        )
+        before, after = (gl.price_bespoke(m, positions, curve, **terms) for m in (model, bumped))
+        flat = gl.name_risk(model.replace(correlation=0.5), positions, bump=0.001, **terms)
+    for measure, field in ("spread_sensitivity", "value"), ("fair_spread_change", "spread"):
+        change = getattr(after, field) - getattr(before, field)
+        assert_close(getattr(found, measure), np.moveaxis(change, 0, 2), atol=1e-10)
+    assert_close(found.jump_to_default[1, ...], flat.jump_to_default, atol=1e-9)
+
+
 @pytest.mark.parametrize("name", range(5))
 def test_jump_to_default_is_the_payout_plus_the_seasoned_position(name):
     loadings, others = np.array([0.3, 0.99, -0.2, 0.6, 1.0]), np.arange(5) != name

@@ -202,7 +202,7 @@ def test_real_looking_names_price_with_no_warning_unless_a_tolerance_is_stated()
         "notionals": random.integers(2000, 25000, alike.size) * 1e3,
     }
     model, terms = alike.replace(**amounts), {"maturity": 1, "frequency": 1}
-    assert (alike.tolerance, model.tolerance) == (1e-10, 1e-5)
+    assert (alike.tolerance, model.tolerance) == (1e-10, 1e-4)
     assert model.replace(recovery=0.4, notionals=None).tolerance == 1e-10
     assert model.defaults(1).error < 1e-10
     prices = gl.price(model, TRANCHES[:2], **terms)

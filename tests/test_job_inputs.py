@@ -133,6 +133,26 @@ def test_base_correlation_reprices_its_quotes_and_prices_the_rest():
     assert spreads(json_of("price", job(text + "[base_correlation]" + curve))) == spreads(found)
 
 
+def test_risk_uses_the_base_correlations_and_loss_does_not_make_up_a_correlation():
+    text = '[contract]\nmaturity = 1\n[quotes]\nfile = "quotes.csv"\n'
+    text += '[model]\nkind = "gaussian-copula"\nnames = 10\nhazards = "2%"\n'
+    quotes = "tranche,spread\n0-10%,1000bp\nindex,120bp\n"
+    found = json_of("risk", job(text + "[base_correlation]", quotes=quotes))
+    assert "correlation is missing" in run("loss", job(text + "[base_correlation]"))[2]
+    (implied,) = found["base_correlation"]["correlations"]
+    flat = json_of("risk", job(text + f"correlation = {implied}"))
+    assert flat["notes"] == []
+    for one, other in zip(found["name_risk"], flat["name_risk"], strict=True):
+        assert one["spread_sensitivity"] == pytest.approx(other["spread_sensitivity"])
+
+
+def test_a_dated_quote_that_matures_on_a_date_needs_no_contract():
+    text = '[model]\nkind = "gaussian-copula"\nnames = 10\nhazards = "2%"\ncorrelation = 0.3\n'
+    quotes = "date,maturity,tranche\n2007-03-20,2007-06-20,0-9%\n2007-03-21,2007-06-20,0-9%\n"
+    found = json_of("price", job(text + '[quotes]\nfile = "quotes.csv"', quotes=quotes))
+    assert [day["dates"] for day in found["history"]] == [[92 / 365], [91 / 365]]
+
+
 def test_the_seven_dates_are_the_papers_and_beat_its_errors_on_five(folder):
     status, out, err = run("risk", EXAMPLES / "itraxx-europe.toml", "--json", "--csv", "risk.csv")
     assert (status, err) == (0, "")

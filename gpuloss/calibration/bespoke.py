@@ -10,8 +10,8 @@ from gpuloss.batch import map_batch
 from gpuloss.domains import FRACTION, TOLERANCE, Instance, Real, refusal, require
 from gpuloss.laws.discount import Discounting, discounting
 from gpuloss.models.gaussian_copula import GaussianCopula
-from gpuloss.pricing.book import Book
-from gpuloss.pricing.instruments import Instrument, Tranche, listed
+from gpuloss.pricing.book import Book, Valuation
+from gpuloss.pricing.instruments import INSTRUMENT, Index, Instrument, Tranche, listed
 from gpuloss.pricing.prices import Prices, check_prices
 from gpuloss.values import Value, declare, with_parameters
 from gpuloss_backends.backend import Array, Backend, to_numpy
@@ -20,7 +20,6 @@ from gpuloss_backends.errors import MarkedWarning, warn
 from gpuloss_backends.selector import current_backend
 
 COPULA = Instance(GaussianCopula, "a GaussianCopula")
-TRANCHE = Instance(Tranche, "a Tranche")
 
 # Base correlations nearly always bend early expected losses by less than this share of a tranche.
 _VISIBLE_ARBITRAGE = 1e-4
@@ -58,6 +57,21 @@ def _within_one(backend: Backend, x: Array) -> Array:
     return backend.xp.minimum(backend.xp.maximum(x, 0.0), 1.0)
 
 
+def on_curve(model: Any, instruments: Any, curve: Any) -> tuple[GaussianCopula, list[Instrument]]:
+    """Validate what is to be priced on a curve; return the pool, tuned to that, and the list."""
+    pool, found = uncorrelated("model", model), listed("tranches", instruments, INSTRUMENT)
+    Instance(BaseCorrelationCurve, "a BaseCorrelationCurve").check("curve", curve)
+    for position, instrument in enumerate(found):
+        if not isinstance(instrument, Tranche | Index):
+            raise refusal(f"tranches[{position}]", instrument, "a Tranche or an Index")
+    # A difference magnifies the errors of the rule. Those of rounding arise at the points alone.
+    if pool.method == "large-pool" or pool._lattice().exact.all():
+        ends = [(t.attach, t.detach) for t in found if isinstance(t, Tranche)]
+        thinnest = min(((high - low) / (high + low) for low, high in ends), default=1.0)
+        pool = pool.replace(tolerance=max(pool.tolerance * thinnest, TOLERANCE.low))
+    return pool, list(found)
+
+
 def uncorrelated(name: str, model: Any) -> GaussianCopula:
     """Return the pool of a user's copula, ready to be given a correlation."""
     return COPULA.check(name, model).replace(correlation=0.0, loadings=None)
@@ -81,7 +95,7 @@ def price_bespoke(
     ----------
     model : GaussianCopula
         The pool. Its own correlation or loadings are not used.
-    tranches : sequence of Tranche
+    tranches : sequence of Tranche or Index
     curve : BaseCorrelationCurve
         Such as ``base_correlation(...).curve``.
     index : GaussianCopula, optional
@@ -99,23 +113,12 @@ def price_bespoke(
     AccuracyWarning
         If the curve makes an expected loss negative, above the notional, or fall with time.
     """
-    pool, layers = uncorrelated("model", model), listed("tranches", tranches, TRANCHE)
-    Instance(BaseCorrelationCurve, "a BaseCorrelationCurve").check("curve", curve)
+    pool, layers = on_curve(model, tranches, curve)
     book = Book(pool, layers, maturity, frequency, convention, valuation)
-    thinnest = min((t.detach - t.attach) / (t.detach + t.attach) for t in layers)
-    # A difference magnifies the errors of the rule. Those of rounding arise at the points alone.
-    if pool.method == "large-pool" or pool._lattice().exact.all():
-        pool = pool.replace(tolerance=max(pool.tolerance * thinnest, TOLERANCE.low))
     pools = [pool] if index is None else [pool, uncorrelated("index", index)]
 
-    def task(
-        backend: Backend, skew: BaseCorrelationCurve, discount: Discounting, *pools: GaussianCopula
-    ) -> list[Array]:
-        loss, error = _expected_losses(backend, book, skew, pools)
-        protection, annuity = book._legs(backend, discount, loss, loss)
-        upfront = protection - backend.asarray([t.running for t in layers]) * annuity
-        spread = protection / backend.xp.maximum(annuity, 1e-100)
-        return [spread, upfront, protection, annuity, loss, error]
+    def task(backend: Backend, *values: Any) -> Valuation:
+        return value_on_curve(backend, book, *values)
 
     backend, count = current_backend(), len(layers)
     shapes = [*[(count,)] * 4, (count, book.dates.size), ()]
@@ -129,17 +132,32 @@ def price_bespoke(
     return prices
 
 
+def value_on_curve(
+    backend: Backend,
+    book: Book,
+    skew: BaseCorrelationCurve,
+    discount: Discounting,
+    *pools: GaussianCopula,
+) -> Valuation:
+    """Price the rows of flat values; `pools` are the book's and perhaps the curve's."""
+    loss, written_down, error = _expected_losses(backend, book, skew, pools)
+    protection, annuity = book._legs(backend, discount, loss, written_down)
+    upfront = protection - backend.asarray([i.running for i in book.instruments]) * annuity
+    spread = protection / backend.xp.maximum(annuity, 1e-100)
+    return Valuation(spread, upfront, protection, annuity, loss, error)
+
+
 def _expected_losses(
     backend: Backend, book: Book, skew: BaseCorrelationCurve, pools: tuple[GaussianCopula, ...]
-) -> tuple[Array, Array]:
-    """Return the tranches' expected losses (rows, tranches, dates), and their largest error."""
+) -> tuple[Array, Array, Array]:
+    """Return the payouts and lost notionals (rows, instruments, dates), and the largest error."""
     xp, pool = backend.xp, pools[0]
-    means = [each._pool_means(backend, book.dates)[0] for each in pools]
-    scales = means[-1] / xp.maximum(means[0], 1e-100)
+    means = [xp.stack(xp.broadcast_arrays(*p._pool_means(backend, book.dates))) for p in pools]
+    scales = means[-1][0, ...] / xp.maximum(means[0][0, ...], 1e-100)
     known: dict[tuple[float, int], Array] = {}
 
     def up_to(point: float, date: int) -> Array:
-        """Return E[min(loss, point)] and its error, stacked."""
+        """Return E[min(loss, point)] as the payout and as the lost notional, and its error."""
         if not point:
             return 0.0
         if (point, date) not in known:
@@ -147,21 +165,24 @@ def _expected_losses(
             base = with_parameters(pool, {"correlation": skew._at(backend, mapped)})
             law = base._capped_loss(backend, book.dates, point)
             ends = backend.asarray([0.0]), backend.asarray([point])
-            both = law._layer_losses(*ends)[:, 0, :], law._layer_error(*ends)
-            known[point, date] = point * xp.stack(both)
+            lost = law._layer_losses(*ends)[:, 0, :]
+            known[point, date] = point * xp.stack([lost, lost, law._layer_error(*ends)])
         return known[point, date]
 
-    found, signs = [], backend.asarray([[[-1.0]], [[1.0]]])
+    found, signs = [], backend.asarray([[[-1.0]], [[-1.0]], [[1.0]]])
     for tranche, years in zip(book.instruments, book.maturities(), strict=True):
+        if not isinstance(tranche, Tranche):
+            found.append(means[0])
+            continue
         date = int(book.dates.searchsorted(years)) if pools[1:] else 0
         attach, detach = tranche.attach, tranche.detach
         found.append((up_to(detach, date) + signs * up_to(attach, date)) / (detach - attach))
     rows = max(part.shape[1] for part in found)
-    loss, error = (
+    loss, written_down, error = (
         xp.stack([spread_rows(backend, part[i, ...], rows) for part in found], axis=1)
-        for i in (0, 1)
+        for i in range(3)
     )
-    return loss, xp.max(error, axis=(1, 2))
+    return loss, written_down, xp.max(error, axis=(1, 2))
 
 
 def _check_arbitrage(book: Book, prices: Prices) -> None:

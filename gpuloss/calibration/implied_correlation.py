@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch, take_rows
-from gpuloss.calibration.bespoke import TRANCHE, BaseCorrelationCurve, uncorrelated
+from gpuloss.calibration.bespoke import BaseCorrelationCurve, uncorrelated
 from gpuloss.calibration.quotes import Quote
 from gpuloss.distribution import check_accuracy
 from gpuloss.domains import Instance, entry_name
@@ -15,13 +15,13 @@ from gpuloss.laws.discount import Discounting, discounting
 from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.numerics.all_roots import Roots, all_roots
 from gpuloss.pricing.book import Book
-from gpuloss.pricing.instruments import listed
+from gpuloss.pricing.instruments import Tranche, listed
 from gpuloss.values import with_parameters
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import InputError, MarkedWarning, warn
 from gpuloss_backends.selector import current_backend
 
-_QUOTE = Instance(Quote, "a Quote")
+_QUOTE, _TRANCHE = Instance(Quote, "a Quote"), Instance(Tranche, "a Tranche")
 # Even in the angle of the loading, because prices move fastest near both ends.
 _GRID = np.sin(np.linspace(0, np.pi / 2, 25)) ** 2
 _SAME_POINT = 1e-12
@@ -161,7 +161,7 @@ def base_correlation(
     """
     pool, market = uncorrelated("model", model), listed("quotes", quotes, _QUOTE)
     tranches = [
-        TRANCHE.check(f"quotes[{i}].instrument", q.instrument) for i, q in enumerate(market)
+        _TRANCHE.check(f"quotes[{i}].instrument", q.instrument) for i, q in enumerate(market)
     ]
     bases = [tranche.replace(attach=0.0) for tranche in tranches]
     book = Book(pool, bases, maturity, frequency, convention, valuation)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch, take_rows
-from gpuloss.calibration.bespoke import COPULA
+from gpuloss.calibration.bespoke import COPULA, BaseCorrelationCurve, on_curve, value_on_curve
 from gpuloss.domains import Real
 from gpuloss.laws.discount import Discounting, discounting
 from gpuloss.models.gaussian_copula import GaussianCopula, by_case, levels_up_to
@@ -17,6 +17,7 @@ from gpuloss.pricing.book import Book
 from gpuloss.pricing.instruments import Basket, Index, Instrument, Tranche
 from gpuloss.pricing.legs import legs
 from gpuloss.pricing.prices import check_prices
+from gpuloss.values import with_parameters
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import map_chunks, spread_rows
 from gpuloss_backends.kernels import name_effects
@@ -58,6 +59,7 @@ def name_risk(
     model: GaussianCopula,
     tranches: Instrument | Iterable[Instrument],
     *,
+    curve: BaseCorrelationCurve | None = None,
     bump: float = 1e-4,
     maturity: Any = None,
     rate: Any = 0.0,
@@ -71,6 +73,9 @@ def name_risk(
     ----------
     model : GaussianCopula
     tranches : sequence of Tranche, Basket or Index
+    curve : BaseCorrelationCurve, optional
+        Value tranches as `price_bespoke` does, instead of at the model's own correlation. Each
+        point keeps its correlation in every scenario.
     bump : float, default 0.0001
         A name's hazard curve is shifted in parallel, so that its CDS spread rises by this at the
         longest maturity of the instruments. A name that recovers in full has no spread to bump.
@@ -82,19 +87,21 @@ def name_risk(
     NameRisk
     """
     COPULA.check("model", model)._require_names("has no single names")
-    book, bump = (
-        Book(model, tranches, maturity, frequency, convention, valuation),
-        _BUMP.check("bump", bump),
-    )
+    pool, instruments = (model, tranches) if curve is None else on_curve(model, tranches, curve)
+    book = Book(pool, instruments, maturity, frequency, convention, valuation)
+    bump = _BUMP.check("bump", bump)
 
-    def task(backend: Backend, model: GaussianCopula, curve: Discounting) -> list[Array]:
-        xp, here = backend.xp, book.value(backend, model, curve)
-        scenarios = _Scenarios(
-            backend, model, book.dates, _shifts(backend, book, model, curve, bump)
-        )
-        protection, annuity = _leg_changes(
-            backend, book, curve, scenarios.changes(book.instruments)
-        )
+    def task(
+        backend: Backend, pool: GaussianCopula, discount: Discounting, *skew: BaseCorrelationCurve
+    ) -> list[Array]:
+        xp, rows = backend.xp, chunk_rows(pool, discount, *skew)
+        if skew:
+            here = value_on_curve(backend, book, skew[0], discount, pool)
+        else:
+            here = book.value(backend, pool, discount)
+        shifts = spread_rows(backend, _shifts(backend, book, pool, discount, bump), rows)
+        changes = _Scenarios(backend, pool, book.dates, shifts, *skew).changes(book.instruments)
+        protection, annuity = _leg_changes(backend, book, discount, changes)
         running = backend.asarray([[i.running] for i in book.instruments])
         sizes = backend.asarray(
             [[1.0 if i.notional is None else i.notional] for i in book.instruments]
@@ -107,7 +114,8 @@ def name_risk(
     backend, count = current_backend(), len(book.instruments)
     shapes = [*[(count, model.size)] * 3, (count,), ()]
     row_bytes = count * (book.row_bytes(backend, model) + 128 * model.size * book.dates.size)
-    found = map_batch(backend, task, [model, discounting(rate)], shapes, row_bytes)
+    values = [pool, discounting(rate), *([] if curve is None else [curve])]
+    found = map_batch(backend, task, values, shapes, row_bytes)
     check_prices(backend, book, found[3], found[4], model.tolerance)
     return NameRisk(found[0], found[1], found[2], found[4])
 
@@ -153,8 +161,14 @@ class _Scenarios:
     """Each name of a flat model in turn with its hazard shifted, and in default."""
 
     def __init__(
-        self, backend: Backend, model: GaussianCopula, dates: np.ndarray, shifts: Array
+        self,
+        backend: Backend,
+        model: GaussianCopula,
+        dates: np.ndarray,
+        shifts: Array,
+        skew: BaseCorrelationCurve | None = None,
     ) -> None:
+        self._skew = skew
         self._backend, self._model, self._rows = backend, model, shifts.shape[0]
         rise = shifts[:, None, :] * backend.asarray(dates[:, None])
         now = model.hazards._integrals(backend, dates) + 0.0 * rise
@@ -177,10 +191,23 @@ class _Scenarios:
     def _of_tranches(self, tranches: Sequence[Any]) -> _Change:
         backend, grid = self._backend, self._model._lattice()
         attach, detach = np.array([[t.attach, t.detach] for t in tranches]).T
-        points = grid.step[:, None] * np.arange(levels_up_to(grid, detach.max()))
-        shares = _layers(backend, backend.asarray(points), attach, detach)
+
+        def effects(model: GaussianCopula, attach: np.ndarray, detach: np.ndarray) -> Array:
+            points = grid.step[:, None] * np.arange(levels_up_to(grid, detach.max()))
+            shares = _layers(backend, backend.asarray(points), attach, detach)
+            return self._effects(model, grid, shares)
+
+        if self._skew is None:
+            curves = effects(self._model, attach, detach)
+        else:
+            curves = 0.0
+            for point in np.setdiff1d([attach, detach], 0.0)[:, None]:
+                correlation = self._skew._at(backend, backend.asarray(point))
+                base = with_parameters(self._model, {"correlation": correlation})
+                weights = point * (1.0 * (detach == point) - (attach == point)) / (detach - attach)
+                curves += backend.asarray(weights[:, None]) * effects(base, 0.0 * point, point)
         at_once = _layers(backend, self._model._losses(backend), attach, detach)
-        return _Change(self._effects(grid, shares), at_once, backend.full((1,), 1.0))
+        return _Change(curves, at_once, backend.full((1,), 1.0))
 
     def _of_baskets(self, baskets: Sequence[Any]) -> _Change:
         backend = self._backend
@@ -191,7 +218,9 @@ class _Scenarios:
             for b in baskets
         ]
         recovery = backend.xp.stack([spread_rows(backend, r, self._rows) for r in each], axis=1)
-        return _Change(self._effects(None, shares), shares[:, 1:2, :], 1.0 - recovery[:, None, :])
+        return _Change(
+            self._effects(self._model, None, shares), shares[:, 1:2, :], 1.0 - recovery[:, None, :]
+        )
 
     def _of_index(self, swaps: Sequence[Any]) -> _Change:
         backend, xp = self._backend, self._backend.xp
@@ -201,9 +230,9 @@ class _Scenarios:
         curves = shares[:, :, None, :, None] * rises[:, :, :, None, :]
         return _Change(curves, shares, 1.0 - self._model.recovery[:, :, None])
 
-    def _effects(self, grid: Lattice | None, shares: Array) -> Array:
+    def _effects(self, model: GaussianCopula, grid: Lattice | None, shares: Array) -> Array:
         """Return `curves` for the `shares` (rows, levels, instruments) lost at each level."""
-        backend, xp, model = self._backend, self._backend.xp, self._model
+        backend, xp = self._backend, self._backend.xp
         terms = [model._conditional(backend, integrals) for integrals in self._integrals]
         (rows, dates, names), (_, levels, count) = terms[0][0].shape, shares.shape
         offsets, bumped, defaulted = (xp.reshape(term[0], (-1, names)) for term in terms)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuloss.calibration.bespoke import COPULA
+from gpuloss.calibration.bespoke import COPULA, BaseCorrelationCurve, price_bespoke
 from gpuloss.calibration.implied_correlation import (
     ImpliedCorrelations,
     base_correlation,
@@ -17,7 +17,7 @@ from gpuloss.calibration.quotes import Quote
 from gpuloss.jobs import plots
 from gpuloss.jobs.report import Report, Table, basis_points, percent
 from gpuloss.models.base import Model
-from gpuloss.pricing.instruments import Instrument, Tranche
+from gpuloss.pricing.instruments import Index, Instrument, Tranche
 from gpuloss.pricing.instruments import labels as instrument_labels
 from gpuloss.pricing.prices import price
 from gpuloss_backends.backend import to_numpy
@@ -37,7 +37,8 @@ def correlation_report(
 ) -> Report:
     """Report the compound and base correlation of each quote."""
     pool, labels = COPULA.check("model", model), instrument_labels(instruments, True)
-    market = {i: quote for i, quote in enumerate(quotes) if quote is not None}
+    # The index does not depend on correlation.
+    market = {i: q for i, q in enumerate(quotes) if q and not isinstance(q.instrument, Index)}
     if not market:
         raise InputError("there are no quotes to imply a correlation from: add a spread or upfront")
     rows: dict[int, dict[str, Any]] = {
@@ -153,6 +154,7 @@ def name_risk_report(
     quotes: Sequence[Quote | None],
     terms: Mapping[str, Any],
     names: Sequence[str] | None = None,
+    curve: BaseCorrelationCurve | None = None,
 ) -> Report:
     """Report each name's spread sensitivity and jump to default.
 
@@ -163,10 +165,13 @@ def name_risk_report(
     if not instruments:
         raise InputError("there is nothing at risk: add [[tranches]] or [[index]]")
     names = list(names or (f"name {i + 1}" for i in range(pool.size)))
-    with collect_warnings():  # `name_risk` gives the same ones
-        fair = to_numpy(price(pool, instruments, **terms).spread)
+    if curve is None:
+        with collect_warnings():  # `name_risk` gives the same ones
+            fair = to_numpy(price(pool, instruments, **terms).spread)
+    else:
+        fair = to_numpy(price_bespoke(pool, instruments, curve, **terms).spread)
     positions = list(map(_struck, instruments, quotes, fair))
-    risk = name_risk(pool, positions, **terms)
+    risk = name_risk(pool, positions, curve=curve, **terms)
     measures = {
         "spread_sensitivity": "change in value for 1bp on the name's spread",
         "jump_to_default": "change in value if the name defaults now",

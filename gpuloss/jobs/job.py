@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from gpuloss.calibration.bespoke import COPULA, BaseCorrelationCurve
+from gpuloss.calibration.implied_correlation import base_correlation
 from gpuloss.calibration.quotes import Quote
 from gpuloss.files import read_text
 from gpuloss.jobs import schema
@@ -14,6 +16,7 @@ from gpuloss.jobs.inputs import Inputs
 from gpuloss.jobs.model_table import read_model
 from gpuloss.laws.discount import DiscountCurve
 from gpuloss.models import Model
+from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.pricing.instruments import Basket, Index, Instrument, Tranche
 from gpuloss.pricing.schedule import schedule
 from gpuloss.values import Value, build
@@ -67,6 +70,19 @@ class Job:
     @functools.cached_property
     def _model(self) -> tuple[Value, tuple[str, ...]]:
         return read_model(self.tables, self.inputs, self.terms)
+
+    @functools.cached_property
+    def on_curve(self) -> tuple[GaussianCopula, tuple[str, ...], BaseCorrelationCurve]:
+        """The pool, its names, and the curve that ``[base_correlation]`` gives or asks for."""
+        model, names = read_model(self.tables, self.inputs, self.terms, on_curve=True)
+        quotes = [quote for quote in self.quotes if isinstance(quote.instrument, Tranche)]
+        with located("base_correlation"):
+            pool, table = COPULA.check("model", model), self.tables.base_correlation
+            if table is not None and table.given():
+                return pool, names, build(BaseCorrelationCurve, table.given())
+            if not quotes:
+                raise InputError("give detachments and correlations, or quotes of tranches")
+            return pool, names, base_correlation(pool, quotes, **self.terms).curve
 
     @property
     def model(self) -> Value:

@@ -19,13 +19,17 @@ _KINDS: dict[str, type[Value]] = {
     "recovery": RecoveryProcess,
     "credit-risk-plus": CreditRiskPlus,
 }
+_DEPENDENCE = {"correlation", "loadings"}
 _FILE = Instance(str, "the path of a saved model")
 
 
 def read_model(
-    tables: schema.JobTables, inputs: Inputs, terms: dict[str, Any]
+    tables: schema.JobTables, inputs: Inputs, terms: dict[str, Any], *, on_curve: bool = False
 ) -> tuple[Value, tuple[str, ...]]:
-    """Return a job's model, and the labels of its names or classes if a table gives them."""
+    """Return a job's model, and the labels of its names or classes if a table gives them.
+
+    A copula that is priced `on_curve` needs no correlation of its own.
+    """
     if not tables.model:
         raise InputError("model is missing")
     names = _names(tables, inputs)
@@ -36,12 +40,18 @@ def read_model(
         if "file" in tables.model:
             saved = load_model(inputs.path(_FILE.check("file", tables.model["file"])))
             keywords = to_keywords(saved) | keywords
-        if tables.base_correlation is not None and "loadings" not in keywords:
-            keywords.setdefault("correlation", 0.0)  # the curve takes its place
         if names is not None:
             from gpuloss.jobs.portfolio import with_names
 
             keywords, labels = with_names(keywords, names, tables.names.shape, terms)
+        is_copula = keywords.get("kind") == "gaussian-copula"
+        if is_copula and tables.base_correlation and not keywords.keys() & _DEPENDENCE:
+            if not on_curve:
+                raise InputError(
+                    "correlation is missing; [base_correlation] stands in for it only in "
+                    "gpuloss price and gpuloss risk"
+                )
+            keywords["correlation"] = 0.0
         if (book := tables.exposures) is None:
             model = from_keywords(keywords, _KINDS)
         else:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpuloss.calibration.bespoke import BaseCorrelationCurve
 from gpuloss.calibration.quotes import Quote
 from gpuloss.calibration.sensitivities import sensitivities
 from gpuloss.jobs import plots
@@ -13,11 +14,11 @@ from gpuloss.jobs.copula_report import correlation_report, name_risk_report
 from gpuloss.jobs.job import Job
 from gpuloss.jobs.report import Report, Table, number
 from gpuloss.jobs.risk_report import risk_report
-from gpuloss.jobs.tranche_reports import calibration_report
+from gpuloss.jobs.tranche_reports import calibration_report, with_curve
 from gpuloss.models.base import Model
 from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.models.levy_frailty import LevyFrailty
-from gpuloss.pricing.instruments import labels
+from gpuloss.pricing.instruments import Index, labels
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import InputError
 
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
 
 def risk_of_job(job: Job) -> Report:
     """Report the risk measures of the job's model."""
+    if job.tables.base_correlation is not None:
+        if job.tables.calibrate is not None or job.tables.risk.parameters is not None:
+            raise InputError("[base_correlation] leaves nothing for [calibrate] or risk.parameters")
+        pool, names, curve = job.on_curve
+        return with_curve(_of_copula(job, pool, names, curve), curve)
     if job.tables.calibrate is None:
         return _measures(job, job.portfolio)
     fitted = calibration_report(job)
@@ -55,16 +61,22 @@ def _measures(job: Job, model: Model) -> Report:
         times = job.times("risk.times", table.times)
         return risk_report(model, times, table.lag or 0.0, job.labels)
     if table.parameters is None and isinstance(model, GaussianCopula):
-        _only(job)
-        quotes = [entry if isinstance(entry, Quote) else None for entry in job.entries]
-        arguments = model, job.instruments, quotes, job.terms
-        if model.method == "large-pool":
-            return correlation_report(*arguments)
-        by_name = name_risk_report(*arguments, job.labels)
-        if not job.quotes:
-            return by_name
-        return replace(_joined(correlation_report(*arguments), by_name), records=by_name.records)
+        return _of_copula(job, model, job.labels, None)
     return _sensitivities(job, model)
+
+
+def _of_copula(
+    job: Job, model: GaussianCopula, names: tuple[str, ...], curve: BaseCorrelationCurve | None
+) -> Report:
+    _only(job)
+    quotes = [entry if isinstance(entry, Quote) else None for entry in job.entries]
+    arguments = model, job.instruments, quotes, job.terms
+    if model.method == "large-pool":
+        return correlation_report(*arguments)
+    by_name = name_risk_report(*arguments, names, curve)
+    if all(isinstance(quote.instrument, Index) for quote in job.quotes):
+        return by_name
+    return replace(_joined(correlation_report(*arguments), by_name), records=by_name.records)
 
 
 def _only(job: Job, *keys: str) -> None:

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuloss.calibration.bespoke import COPULA, BaseCorrelationCurve, price_bespoke
+from gpuloss.calibration.bespoke import BaseCorrelationCurve, price_bespoke
 from gpuloss.calibration.calibrate import calibrate
-from gpuloss.calibration.implied_correlation import base_correlation
 from gpuloss.calibration.quotes import Quote
 from gpuloss.domains import entry_name
 from gpuloss.jobs import plots
@@ -19,9 +18,8 @@ from gpuloss.models.base import Model
 from gpuloss.models.storage import to_keywords
 from gpuloss.pricing.instruments import labels
 from gpuloss.pricing.prices import Prices, price
-from gpuloss.values import build
 from gpuloss_backends.backend import to_numpy
-from gpuloss_backends.errors import InputError, located
+from gpuloss_backends.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,18 +30,19 @@ IN_MARKET_UNITS = {"spread": basis_points, "upfront": percent}
 
 def price_report(job: Job) -> Report:
     """Price the job's instruments."""
-    model = job.portfolio
+    model = job.portfolio if job.tables.base_correlation is None else job.on_curve[0]
     if not job.instruments:
         raise InputError("there is nothing to price: add [[tranches]], [[baskets]] or [[index]]")
-    if (table := job.tables.base_correlation) is None:
+    if job.tables.base_correlation is None:
         return _priced(job, model, price(model, job.instruments, **job.terms))
-    with located("base_correlation"):
-        pool = COPULA.check("model", model)
-        if table.given():
-            curve = build(BaseCorrelationCurve, table.given())
-        else:
-            curve = base_correlation(pool, job.quotes, **job.terms).curve
-    report = _priced(job, model, price_bespoke(pool, job.instruments, curve, **job.terms))
+    pool, _, curve = job.on_curve
+    return with_curve(
+        _priced(job, pool, price_bespoke(pool, job.instruments, curve, **job.terms)), curve
+    )
+
+
+def with_curve(report: Report, curve: BaseCorrelationCurve) -> Report:
+    """Return a report that also shows the base correlations behind it."""
     rows = [list(map(percent, p)) for p in zip(curve.detachments, curve.correlations, strict=True)]
     used = Table("Base correlations", ["detachment", "correlation"], rows, labels=0)
     data = report.data | {"base_correlation": vars(curve)}

@@ -31,11 +31,11 @@ MAX_POINTS = 2**20
 
 _EXACT_POINTS = 2**17
 _MOST_ROUNDED_POINTS = 2**16
-# Rounding costs a thin tranche about this much for each name, over the square of the points.
-_ROUNDING_ERROR = 40.0
+# Rounding costs a tranche 1% thick up to this much a name, over the square of the points.
+_ROUNDING_ERROR = 400.0
 # A small pool's law is lumpy, but cheap: it gets this many points over its number of names.
 _POINTS_BY_NAMES = 2**21
-_USUAL_TOLERANCE, _ROUNDED_TOLERANCE = 1e-10, 1e-5
+_USUAL_TOLERANCE, _ROUNDED_TOLERANCE = 1e-10, 1e-4
 # The share of the tolerance that the far ends of conditional laws may take from a price.
 _TRIMMED_SHARE = 1e-3
 # A threshold this far out is a default that is certain, or impossible.
@@ -85,7 +85,7 @@ class GaussianCopula(Pool):
         points than this, by default 131,072. If not, by default `tolerance` sets up to 65,536.
     tolerance : float, optional
         The largest absolute error to accept in a probability, or in a tranche's expected loss. By
-        default it is 1e-10, or 1e-5 if the names' losses have no common unit.
+        default it is 1e-10, or 1e-4 if the names' losses have no common unit.
     """
 
     tolerance: float = declare(TOLERANCE, default=_Unstated(_USUAL_TOLERANCE))

@@ -7,9 +7,9 @@ So every event's integrand is bounded there by the density times ``exp(S * y**2 
 and on an ellipse for Gauss's, then give the nodes with no trial run.
 
 For small ``u = slope * y`` the exponent is smaller, by the factor ``0.64 + 0.012 * u**2``, which
-starts from 2 / pi. The trapezoid rule makes use of that. It is the cheaper, until steep names confine
-the action to narrow windows of z. Gauss panels then follow the stiffness of the names that are in
-doubt at each place.
+starts from 2 / pi. The trapezoid rule makes use of that. It is the cheaper, until steep names
+confine the action to narrow windows of z. Gauss panels then follow the stiffness of the names that
+are in doubt at each place.
 """
 
 import functools
