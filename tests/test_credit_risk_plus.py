@@ -245,3 +245,9 @@ def test_model_and_law_pickle():
 def test_bad_input(change, message):
     with pytest.raises(gl.InputError, match=message):
         SMALL.replace(**change).loss()
+
+
+def test_a_loss_far_below_the_rounding_of_the_largest_is_not_taken_for_zero_in_silence():
+    book = gl.CreditRiskPlus(exposures=[1e-3, 1e12], default_probabilities=[0.5, 1e-9], variances=0)
+    with pytest.warns(gl.AccuracyWarning, match="few digits"):
+        book.loss().quantile(0.99)

@@ -35,7 +35,7 @@ class PerName(Real):
 
     def check(self, name: str, value: Any) -> Any:
         """Return a read-only float64 array of at least one axis."""
-        if isinstance(value, list | tuple) or np.ndim(value):
+        if isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
             return super().check(name, value)
         number = Real(self.low, self.high, self.open_low, self.open_high).check(name, value)
         return super().check(name, [number])

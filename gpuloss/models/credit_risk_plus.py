@@ -1,12 +1,12 @@
 """CreditRisk+ (Credit Suisse First Boston, 1997): the loss of a loan book over one horizon."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpuloss.distribution import _BELOW_ONE
 from gpuloss.domains import TOLERANCE, Choice, Instance, Real, Several, refusal, require
+from gpuloss.laws.name_hazards import PerName
 from gpuloss.models.loans.contributions import Contributions, allocate
 from gpuloss.models.loans.law import LoanBookDistribution, loss_law
 from gpuloss.values import Value, declare
@@ -18,21 +18,7 @@ MAX_OBLIGORS = 10_000_000
 MAX_SECTORS = 500
 
 _WEIGHT_SLACK = 1e-9
-
-
-@dataclass(frozen=True)
-class _OneOrEach(Real):
-    """A list of numbers, or one number that serves for all."""
-
-    axes: int = 1
-
-    def check(self, name: str, value: Any) -> Any:
-        if isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
-            return super().check(name, value)
-        return super().check(name, [Real.check(replace(self, axes=0), name, value)])
-
-
-_SHARES = _OneOrEach(0.0, 1.0)
+_SHARES = PerName(0.0, 1.0)
 
 
 class CreditRiskPlus(Value):
@@ -74,7 +60,7 @@ class CreditRiskPlus(Value):
 
     exposures: Array = declare(Real(0.0, 1e30, axes=1))
     default_probabilities: Array = declare(_SHARES)
-    variances: Array = declare(_OneOrEach(0.0, 100.0))
+    variances: Array = declare(PerName(0.0, 100.0))
     lgd: Array = declare(_SHARES, default=1.0)
     sectors: Array = declare(Real(0.0, MAX_SECTORS - 1, axes=1, batched=False), default=None)
     weights: Array = declare(Real(0.0, 1.0, axes=2), default=None)

@@ -290,8 +290,9 @@ class GaussianCopula(Pool):
 
     def _rule_tolerance(self, grid: Lattice | None) -> float:
         """On a rounded lattice, the tolerance is left to the rounding, and the mean stays exact."""
-        is_exact = grid is None or grid.exact.all()
-        is_asked = is_exact and not isinstance(self.tolerance, _Unstated)
+        is_asked = (
+            not isinstance(self.tolerance, _Unstated) and (grid or self._lattice()).exact.all()
+        )
         return self.tolerance if is_asked else min(self.tolerance, _USUAL_TOLERANCE)
 
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:

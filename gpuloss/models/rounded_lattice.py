@@ -65,6 +65,10 @@ class RoundedLattice(LatticeDistribution):
         self._check_points(x)
         return super().sf(x)
 
+    def as_rounded(self) -> LatticeDistribution:
+        """Return the laws of the rounded losses, whose `error` leaves the rounding out."""
+        return lattice(self._backend, self.probabilities, self._step, self._unrounded_error)
+
     def _check_points(self, x: Any) -> None:
         doubt = self._query(type(self)._in_doubt, Real(-math.inf, math.inf).check("x", x))
         with self._backend.activate():
@@ -86,8 +90,7 @@ class RoundedLattice(LatticeDistribution):
 
     def _resolvable(self, levels: Any) -> Any:
         # Rounding moves a quantile by a few steps, however thin the tail.
-        plain = lattice(self._backend, self.probabilities, self._step, self._unrounded_error)
-        return plain._resolvable(levels)
+        return self.as_rounded()._resolvable(levels)
 
     def _layer_error(self, attach: Array, detach: Array) -> Array:
         xp, step = self._backend.xp, self._step[..., None]

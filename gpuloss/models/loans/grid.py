@@ -100,7 +100,10 @@ def _needs(backend: Backend, book: "CreditRiskPlus") -> list[Array]:
     fine = xp.maximum(xp.minimum(body / _STEPS_TO_BODY, faithful), reach / _MOST_POINTS)
     unit = np.zeros(1)
     if book.step is None:
-        unit = common_unit(to_numpy(xp.where(losses > _SMALLEST_LOSS, losses, 0.0)))
+        amounts = to_numpy(xp.where(losses > _SMALLEST_LOSS, losses, 0.0))
+        unit = common_unit(amounts)
+        # A loss that is lost in the rounding of the largest is no multiple of the unit.
+        unit = np.where(((0 < amounts) & (amounts < unit[:, None] / 2)).any(axis=1), 0.0, unit)
     unit = xp.where(largest > _SMALLEST_LOSS, backend.asarray(unit), 1.0)
     return [reach, lattice_reach, fine, unit, variance, xp.exp(log_no_loss)]
 
