@@ -103,7 +103,7 @@ def _needs(backend: Backend, book: "CreditRiskPlus") -> list[Array]:
         amounts = to_numpy(xp.where(losses > _SMALLEST_LOSS, losses, 0.0))
         unit = common_unit(amounts)
         # A loss that is lost in the rounding of the largest is no multiple of the unit.
-        unit = np.where(((0 < amounts) & (amounts < unit[:, None] / 2)).any(axis=1), 0.0, unit)
+        unit = np.where(((amounts > 0) & (amounts < unit[:, None] / 2)).any(axis=1), 0.0, unit)
     unit = xp.where(largest > _SMALLEST_LOSS, backend.asarray(unit), 1.0)
     return [reach, lattice_reach, fine, unit, variance, xp.exp(log_no_loss)]
 
