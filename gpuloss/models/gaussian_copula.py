@@ -243,7 +243,8 @@ class GaussianCopula(Pool):
         """Return offsets and slopes (rows, times, names) for these cumulative hazards."""
         xp = backend.xp
         # Each quantile comes from the smaller of the two probabilities, which has all its digits.
-        defaulted, surviving = -xp.expm1(-integrals), xp.exp(-integrals)
+        exponents = -integrals
+        defaulted, surviving = -xp.expm1(exponents), xp.exp(exponents)
         depth = xp.maximum(special.ndtri(backend, xp.minimum(defaulted, surviving)), -_FARTHEST)
         thresholds = xp.where(defaulted < surviving, depth, -depth)
         if self.loadings is None:
@@ -252,9 +253,9 @@ class GaussianCopula(Pool):
         else:
             loadings = self.loadings[:, None, :]
             own_variance = (1.0 - loadings) * (1.0 + loadings)
-        scale = 1.0 / xp.maximum(xp.sqrt(own_variance), 1 / STEP_SLOPE)
+        scale = xp.maximum(xp.sqrt(own_variance), 1 / STEP_SLOPE)
         shape = max(chunk_rows(self), integrals.shape[0]), integrals.shape[1], self.size
-        return xp.broadcast_to(thresholds * scale, shape), xp.broadcast_to(loadings * scale, shape)
+        return xp.broadcast_to(thresholds / scale, shape), xp.broadcast_to(loadings / scale, shape)
 
     def _sum_law(
         self, backend: Backend, times: np.ndarray, grid: Lattice | None, levels: int, *, trims: bool

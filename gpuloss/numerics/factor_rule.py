@@ -80,31 +80,32 @@ class FactorRule:
     def __init__(self, backend: Backend, offsets: Array, slopes: Array, tolerance: float) -> None:
         xp = backend.xp
         self._backend, self._sizes = backend, _sizes(tolerance)
-        squares, steepness = xp.vecdot(slopes, slopes), xp.max(xp.abs(slopes), axis=1)
-        # The square of the strip's half width, at most.
-        strip = (2 * math.pi / self._sizes.step) ** 2 / (1.0 + _LEAST_GROWTH * squares)
-        growth = xp.minimum(_LEAST_GROWTH + _GROWTH_RISE * strip * steepness * steepness, 1.0)
-        step = self._sizes.step / xp.sqrt(1.0 + growth * squares)
+        squares = slopes * slopes
+        total, largest = xp.sum(squares, axis=1), xp.max(squares, axis=1)
+        # The strip's half width y has y**2 * total below this.
+        width = (2 * math.pi / self._sizes.step) ** 2 / _LEAST_GROWTH
+        growth = xp.minimum(_LEAST_GROWTH * total + _GROWTH_RISE * width * largest, total)
+        step = self._sizes.step / xp.sqrt(1.0 + growth)
         self._step = xp.minimum(step, _LONGEST_STEP)[:, None]
-        self._counts = xp.ceil(2.0 * self._sizes.reach / self._step) + 1.0
-        most, steepest = to_numpy(xp.stack([xp.max(self._counts), xp.max(steepness)]))
+        self._gaps = xp.ceil(2.0 * self._sizes.reach / self._step)
+        most, steepest = to_numpy(xp.stack([xp.max(self._gaps), xp.max(largest)]))
         self._segments: tuple[Array, ...] = ()
-        if steepest > _STEEP:
+        if steepest > _STEEP**2:
             edges, starts = _segments(backend, offsets, slopes, self._sizes)
-            chosen = (steepness[:, None] > _STEEP) & (starts[:, -1:] + 2.0 < self._counts)
+            chosen = (largest[:, None] > _STEEP**2) & (starts[:, -1:] + 1.0 < self._gaps)
             self._segments = edges, starts, chosen
-            most = float(xp.max(xp.where(chosen, starts[:, -1:] + 2.0, self._counts)))
-        self.count = int(most)
+            most = float(xp.max(xp.where(chosen, starts[:, -1:] + 1.0, self._gaps)))
+        self.count = int(most) + 1
 
     def of(self, cases: slice) -> tuple[Array, Array]:
         """Return the nodes and weights of some cases, each (cases, count), padded with zeros."""
         backend, xp = self._backend, self._backend.xp
         position, step = backend.arange(0, self.count), self._step[cases, :]
-        half = (self._counts[cases, :] - 1.0) / 2.0
-        distance = xp.abs(position - half)
-        nodes = (position - half) * step
+        half = self._gaps[cases, :] / 2.0
+        centred = position - half
+        distance, nodes = xp.abs(centred), centred * step
         # Each end node also stands for all beyond it.
-        tail = special.ndtr(backend, -(half + 0.5) * step)
+        tail = special.ndtr(backend, (-0.5 - half) * step)
         weights = step * _density(backend, nodes) + xp.where(distance == half, tail, 0.0)
         weights = xp.where(distance <= half, weights, 0.0)
         if not self._segments:
