@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from gpuloss.calibration.bespoke import COPULA, BaseCorrelationCurve
+from gpuloss.calibration.implied_correlation import base_correlation
 from gpuloss.calibration.quotes import Quote
 from gpuloss.files import read_text
 from gpuloss.jobs import schema
@@ -14,6 +16,7 @@ from gpuloss.jobs.inputs import Inputs
 from gpuloss.jobs.model_table import read_model
 from gpuloss.laws.discount import DiscountCurve
 from gpuloss.models import Model
+from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.pricing.instruments import Basket, Index, Instrument, Tranche
 from gpuloss.pricing.schedule import schedule
 from gpuloss.values import Value, build
@@ -68,6 +71,19 @@ class Job:
     def _model(self) -> tuple[Value, tuple[str, ...]]:
         return read_model(self.tables, self.inputs, self.terms)
 
+    @functools.cached_property
+    def on_curve(self) -> tuple[GaussianCopula, tuple[str, ...], BaseCorrelationCurve]:
+        """The pool, its names, and the curve that ``[base_correlation]`` gives or asks for."""
+        model, names = read_model(self.tables, self.inputs, self.terms, on_curve=True)
+        quotes = [quote for quote in self.quotes if isinstance(quote.instrument, Tranche)]
+        with located("base_correlation"):
+            pool, table = COPULA.check("model", model), self.tables.base_correlation
+            if table is not None and table.given():
+                return pool, names, build(BaseCorrelationCurve, table.given())
+            if not quotes:
+                raise InputError("give detachments and correlations, or quotes of tranches")
+            return pool, names, base_correlation(pool, quotes, **self.terms).curve
+
     @property
     def model(self) -> Value:
         """The model, of any kind."""
@@ -93,7 +109,7 @@ class Job:
         for name, kind in INSTRUMENT_TABLES.items():
             for position, table in enumerate(getattr(self.tables, name)):
                 found.append(_entry(kind, f"{name}[{position}]", table.given()))
-            for row in self._quote_rows.get(self.date, self._quote_rows.get(None, ())):
+            for row in self._rows_on(self.date):
                 if kind is (Tranche if "attach" in row else Index):
                     keys = {key: cell for key, cell in row.items() if key not in ("place", "date")}
                     found.append(_entry(kind, row["place"], keys))
@@ -114,6 +130,9 @@ class Job:
         if self.tables.quotes is None:
             return {}
         return self.inputs.read(_quotes_by_date, self.tables.quotes)
+
+    def _rows_on(self, date: datetime.date | None) -> list[dict[str, Any]]:
+        return self._quote_rows.get(date, self._quote_rows.get(None, []))
 
     def checked(self) -> "Job":
         """Return the job, after refusing any fault in its contract and instruments."""
@@ -150,20 +169,24 @@ class Job:
         base, changed = self.tables, own.model_fields_set if own else set()
         terms = {key: getattr(base.contract, key) for key in base.contract.model_fields_set}
         # In a dated contract, each date is its own valuation date.
-        if "valuation" in terms or isinstance(terms.get("maturity"), datetime.date):
+        if "valuation" in terms:
             terms["valuation"] = date
         update: dict[str, Any] = {"history": []}
         if own is not None:
             new = {key: getattr(own.contract, key) for key in own.contract.model_fields_set}
             if new.keys() & {"rate", "curve"}:
                 terms = {key: v for key, v in terms.items() if key not in ("rate", "curve")}
-            if isinstance(new.get("maturity"), datetime.date):
-                terms["valuation"] = date
             terms |= new
             update["model"] = base.model | own.model
             if changed & INSTRUMENT_TABLES.keys():
                 update |= {name: getattr(own, name) for name in INSTRUMENT_TABLES}
             update |= {name: getattr(own, name) for name in changed & {"names", "cds"}}
+        maturities = [terms.get("maturity")]
+        maturities += [row.get("maturity") for row in self._rows_on(date)]
+        for name in INSTRUMENT_TABLES:
+            maturities += [table.maturity for table in update.get(name, getattr(base, name))]
+        if any(isinstance(maturity, datetime.date) for maturity in maturities):
+            terms.setdefault("valuation", date)
         update["contract"] = schema.ContractTable.model_construct(**terms)
         return replace(self, tables=base.model_copy(update=update), date=date)
 

@@ -6,8 +6,10 @@ So every event's integrand is bounded there by the density times ``exp(S * y**2 
 *stiffness* ``S = 1 + sum(slope**2)``. The classical error bounds, on a strip for the trapezoid rule
 and on an ellipse for Gauss's, then give the nodes with no trial run.
 
-The trapezoid rule is the cheaper, until steep names confine the action to narrow windows of z.
-Gauss panels then follow the stiffness of the names that are in doubt at each place.
+For small ``u = slope * y`` the exponent is smaller, by the factor ``0.64 + 0.012 * u**2``, which
+starts from 2 / pi. The trapezoid rule makes use of that. It is the cheaper, until steep names
+confine the action to narrow windows of z. Gauss panels then follow the stiffness of the names that
+are in doubt at each place.
 """
 
 import functools
@@ -33,11 +35,12 @@ _LONGEST_STEP = 0.7
 # Panels cannot win unless some window is well short of the whole range.
 _STEEP = 3.0
 _RULE_SHARE, _TAIL_SHARE = 0.25, 0.1
+_LEAST_GROWTH, _GROWTH_RISE = 0.64, 0.012
 _ROUNDING_PER_NAME = 3e-16
 
 
 def rule_error(tolerance: float, names: int) -> float:
-    """Return the bound on the error of any probability that `factor_rule` gives."""
+    """Return the bound on the error of any probability that a `FactorRule` gives."""
     return (_RULE_SHARE + 2 * _TAIL_SHARE) * tolerance + _ROUNDING_PER_NAME * (names + 10)
 
 
@@ -77,28 +80,32 @@ class FactorRule:
     def __init__(self, backend: Backend, offsets: Array, slopes: Array, tolerance: float) -> None:
         xp = backend.xp
         self._backend, self._sizes = backend, _sizes(tolerance)
-        step = self._sizes.step / xp.sqrt(1.0 + xp.vecdot(slopes, slopes))
+        squares = slopes * slopes
+        total, largest = xp.sum(squares, axis=1), xp.max(squares, axis=1)
+        # The strip's half width y has y**2 * total below this.
+        width = (2 * math.pi / self._sizes.step) ** 2 / _LEAST_GROWTH
+        growth = xp.minimum(_LEAST_GROWTH * total + _GROWTH_RISE * width * largest, total)
+        step = self._sizes.step / xp.sqrt(1.0 + growth)
         self._step = xp.minimum(step, _LONGEST_STEP)[:, None]
-        self._counts = xp.ceil(2.0 * self._sizes.reach / self._step) + 1.0
-        most, steepest = to_numpy(xp.stack([xp.max(self._counts), xp.max(xp.abs(slopes))]))
+        self._gaps = xp.ceil(2.0 * self._sizes.reach / self._step)
+        most, steepest = to_numpy(xp.stack([xp.max(self._gaps), xp.max(largest)]))
         self._segments: tuple[Array, ...] = ()
-        if steepest > _STEEP:
+        if steepest > _STEEP**2:
             edges, starts = _segments(backend, offsets, slopes, self._sizes)
-            is_steep = xp.max(xp.abs(slopes), axis=1, keepdims=True) > _STEEP
-            chosen = is_steep & (starts[:, -1:] + 2.0 < self._counts)
+            chosen = (largest[:, None] > _STEEP**2) & (starts[:, -1:] + 1.0 < self._gaps)
             self._segments = edges, starts, chosen
-            most = float(xp.max(xp.where(chosen, starts[:, -1:] + 2.0, self._counts)))
-        self.count = int(most)
+            most = float(xp.max(xp.where(chosen, starts[:, -1:] + 1.0, self._gaps)))
+        self.count = int(most) + 1
 
     def of(self, cases: slice) -> tuple[Array, Array]:
         """Return the nodes and weights of some cases, each (cases, count), padded with zeros."""
         backend, xp = self._backend, self._backend.xp
         position, step = backend.arange(0, self.count), self._step[cases, :]
-        half = (self._counts[cases, :] - 1.0) / 2.0
-        distance = xp.abs(position - half)
-        nodes = (position - half) * step
+        half = self._gaps[cases, :] / 2.0
+        centred = position - half
+        distance, nodes = xp.abs(centred), centred * step
         # Each end node also stands for all beyond it.
-        tail = special.ndtr(backend, -(half + 0.5) * step)
+        tail = special.ndtr(backend, (-0.5 - half) * step)
         weights = step * _density(backend, nodes) + xp.where(distance == half, tail, 0.0)
         weights = xp.where(distance <= half, weights, 0.0)
         if not self._segments:
