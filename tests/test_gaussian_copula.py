@@ -194,22 +194,20 @@ def test_a_rounded_lattice_meets_a_modest_tolerance_in_prices(backend):
     assert_close(law.quantile(0.999), [losses[0, -1], losses[1, -1]], atol=0.01)
 
 
-def test_real_looking_names_price_with_no_warning_unless_a_tolerance_is_stated():
+def test_real_looking_names_price_to_a_basis_point_and_warn_of_any_finer_tolerance():
     random = np.random.default_rng(3)
     alike = gl.GaussianCopula(hazards=HAZARDS[::4], correlation=0.3)
     amounts = {
         "recovery": random.integers(200, 550, alike.size) / 1000,
         "notionals": random.integers(2000, 25000, alike.size) * 1e3,
     }
-    model, terms = alike.replace(**amounts), {"maturity": 1, "frequency": 1}
-    assert (alike.tolerance, model.tolerance) == (1e-10, 1e-4)
-    assert model.replace(recovery=0.4, notionals=None).tolerance == 1e-10
+    model, terms = alike.replace(**amounts, tolerance=1e-4), {"maturity": 1, "frequency": 1}
     assert model.defaults(1).error < 1e-10
     prices = gl.price(model, TRANCHES[:2], **terms)
     finer = gl.price(model.replace(points=2**19), TRANCHES[:2], **terms)
     assert_close(prices.expected_loss, finer.expected_loss, atol=prices.error)
     with pytest.warns(gl.AccuracyWarning, match="above tolerance = 1e-10"):
-        gl.price(alike.replace(tolerance=1e-10).replace(**amounts), TRANCHES[:2], **terms)
+        gl.price(alike.replace(**amounts), TRANCHES[:2], **terms)
 
 
 def test_the_growth_of_a_names_probabilities_off_the_real_line_is_bounded():

@@ -11,6 +11,7 @@ from gpuloss.jobs import plots
 from gpuloss.models.compound import CompoundDistribution
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.regimes import RegimeModel
+from gpuloss.models.rounded_lattice import RoundedLattice
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import AccuracyWarning
 
@@ -35,6 +36,8 @@ def body_and_tail(
     law: Distribution, names: list[str], label: str, scale: float, figure: "Figure"
 ) -> None:
     """Draw the distribution function, and the survival function on a logarithmic scale."""
+    if isinstance(law, RoundedLattice):  # its steps are too fine to see
+        law = law.as_rounded()
     thinnest = max(_THINNEST_TAIL, 200 * float(to_numpy(law.error).max()))
     if isinstance(law, CompoundDistribution):
         thinnest = max(thinnest, 1.01 * float(law.mass_beyond))

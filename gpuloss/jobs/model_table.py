@@ -5,20 +5,11 @@ from typing import Any
 from gpuloss.domains import Instance
 from gpuloss.jobs import schema, units
 from gpuloss.jobs.inputs import Inputs
-from gpuloss.models import MODELS
-from gpuloss.models.compound import Compound
-from gpuloss.models.credit_risk_plus import CreditRiskPlus
-from gpuloss.models.recovery import RecoveryProcess
+from gpuloss.models import KINDS
 from gpuloss.models.storage import from_keywords, load_model, to_keywords
 from gpuloss.values import Value
 from gpuloss_backends.errors import InputError, located
 
-_KINDS: dict[str, type[Value]] = {
-    **MODELS,
-    "compound": Compound,
-    "recovery": RecoveryProcess,
-    "credit-risk-plus": CreditRiskPlus,
-}
 _DEPENDENCE = {"correlation", "loadings"}
 _FILE = Instance(str, "the path of a saved model")
 
@@ -53,7 +44,7 @@ def read_model(
                 )
             keywords["correlation"] = 0.0
         if (book := tables.exposures) is None:
-            model = from_keywords(keywords, _KINDS)
+            model = from_keywords(keywords, KINDS)
         else:
             from gpuloss.jobs.loan_book import read_loan_book
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch
 from gpuloss.distribution import Distribution, check_accuracy, lattice
-from gpuloss.domains import FRACTION, TOLERANCE, Choice, Whole, not_allowed, refusal, require
+from gpuloss.domains import FRACTION, Choice, Whole, not_allowed, refusal, require
 from gpuloss.laws.intensity import Intensity
 from gpuloss.laws.name_hazards import NAME_HAZARDS, NameHazards, PerName
 from gpuloss.models.base import checked_times
@@ -35,16 +35,12 @@ _MOST_ROUNDED_POINTS = 2**16
 _ROUNDING_ERROR = 400.0
 # A small pool's law is lumpy, but cheap: it gets this many points over its number of names.
 _POINTS_BY_NAMES = 2**21
-_USUAL_TOLERANCE, _ROUNDED_TOLERANCE = 1e-10, 1e-4
+_USUAL_TOLERANCE = 1e-10
 # The share of the tolerance that the far ends of conditional laws may take from a price.
 _TRIMMED_SHARE = 1e-3
 # A threshold this far out is a default that is certain, or impossible.
 _FARTHEST = 40.0
 _PER_NAME = ("loadings", "recovery", "notionals")
-
-
-class _Unstated(float):
-    """A tolerance that the user left to us. A changed copy of the model chooses its own again."""
 
 
 @dataclass(frozen=True)
@@ -83,12 +79,11 @@ class GaussianCopula(Pool):
     points : int, optional
         The size of the lattice for unequal losses. It is exact if their common unit needs no more
         points than this, by default 131,072. If not, by default `tolerance` sets up to 65,536.
-    tolerance : float, optional
-        The largest absolute error to accept in a probability, or in a tranche's expected loss. By
-        default it is 1e-10, or 1e-4 if the names' losses have no common unit.
+    tolerance : float, default 1e-10
+        The largest absolute error to accept in a probability, or in a tranche's expected loss.
+        Losses with no common unit cannot meet the default, and warn; 1e-4 suits them.
     """
 
-    tolerance: float = declare(TOLERANCE, default=_Unstated(_USUAL_TOLERANCE))
     recovery: Array = declare(_Amounts(0.0, 1.0), default=0.4)
     hazards: NameHazards = declare(NAME_HAZARDS)
     correlation: Array = declare(FRACTION, default=None)
@@ -105,12 +100,7 @@ class GaussianCopula(Pool):
 
     def __post_init__(self) -> None:
         given: Any = self.hazards
-        is_unstated = isinstance(self.tolerance, _Unstated)
-        vars(self)["tolerance"] = _ROUNDED_TOLERANCE if is_unstated else self.tolerance
         super().__post_init__()
-        if is_unstated:
-            is_exact = self.method == "large-pool" or self._lattice().exact.all()
-            vars(self)["tolerance"] = _Unstated(_USUAL_TOLERANCE if is_exact else self.tolerance)
         is_bare = np.isscalar(given) or (isinstance(given, Intensity) and not given.batch_shape)
         if (is_bare or callable(given)) and self.names is None and self.method != "large-pool":
             raise InputError("hazards is a single rate or curve, so give the number of names too")
@@ -291,10 +281,9 @@ class GaussianCopula(Pool):
 
     def _rule_tolerance(self, grid: Lattice | None) -> float:
         """On a rounded lattice, the tolerance is left to the rounding, and the mean stays exact."""
-        is_asked = (
-            not isinstance(self.tolerance, _Unstated) and (grid or self._lattice()).exact.all()
-        )
-        return self.tolerance if is_asked else min(self.tolerance, _USUAL_TOLERANCE)
+        if self.tolerance <= _USUAL_TOLERANCE or (grid or self._lattice()).exact.all():
+            return self.tolerance
+        return _USUAL_TOLERANCE
 
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
         self._require_names("counts no defaults")
