@@ -46,8 +46,8 @@ from gpuloss.models.credit_risk_plus import CreditRiskPlus
 from gpuloss.models.ehrenfest import Ehrenfest
 from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.models.joint_jump import JointJump
+from gpuloss.models.levy.risk import SystemicRisk
 from gpuloss.models.levy_frailty import LevyFrailty
-from gpuloss.models.levy_risk import SystemicRisk
 from gpuloss.models.loans.contributions import Contributions
 from gpuloss.models.loans.law import LoanBookDistribution
 from gpuloss.models.markov_modulated import MarkovModulated

@@ -10,10 +10,10 @@ import numpy as np
 from gpuloss.batch import map_batch
 from gpuloss.distribution import Distribution, LatticeDistribution, check_accuracy, lattice
 from gpuloss.domains import FRACTION, MAX_YEARS, SEED, Choice, Real, Whole, refusal, require
-from gpuloss.models import levy_limit, levy_risk, levy_simulation
 from gpuloss.models.base import checked_times
-from gpuloss.models.levy_classes import FrailtyClasses
-from gpuloss.models.levy_risk import SystemicRisk
+from gpuloss.models.levy import limit, risk, simulation
+from gpuloss.models.levy.classes import FrailtyClasses
+from gpuloss.models.levy.risk import SystemicRisk
 from gpuloss.values import declare
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.errors import InputError
@@ -60,8 +60,8 @@ class LevyFrailty(FrailtyClasses):
 
     def _check(self) -> None:
         super()._check()
-        if self.method != "exact" and len(self.names) > levy_limit.MAX_CLASSES:
-            allowed = f'at most {levy_limit.MAX_CLASSES} for this method; "exact" takes any number'
+        if self.method != "exact" and len(self.names) > limit.MAX_CLASSES:
+            allowed = f'at most {limit.MAX_CLASSES} for this method; "exact" takes any number'
             raise refusal("the number of classes", len(self.names), allowed)
 
     def loss(self, times: Any) -> Distribution:
@@ -77,7 +77,7 @@ class LevyFrailty(FrailtyClasses):
         Distribution
             Of shape ``batch + times``. By the exact method, a `LatticeDistribution`.
         """
-        return super().loss(times) if self.method == "exact" else levy_limit.loss(self, times)
+        return super().loss(times) if self.method == "exact" else limit.loss(self, times)
 
     def large_portfolio_bound(self, times: Any) -> Array:
         """Return the root-mean-square distance between the loss and its large-portfolio form.
@@ -86,7 +86,7 @@ class LevyFrailty(FrailtyClasses):
         tranche, as fractions of the pool's notional. Its shape is ``batch + times``.
         """
         dates = checked_times(times)
-        return self._at_points(levy_limit.distance, dates.shape, [()], dates.ravel())[0]
+        return self._at_points(limit.distance, dates.shape, [()], dates.ravel())[0]
 
     def defaults_given(self, times: Any, *, seen_at: float, defaults: Any) -> LatticeDistribution:
         """Return the distribution of the number of defaults, given those seen at an earlier time.
@@ -193,7 +193,7 @@ class LevyFrailty(FrailtyClasses):
         The shape is ``batch + times + (classes, classes)``. A lone name's diagonal is 1.
         """
         dates, square = _positive_times("times", times), (len(self.names),) * 2
-        return self._at_points(levy_risk.correlation, dates.shape, [square], dates.ravel())[0]
+        return self._at_points(risk.correlation, dates.shape, [square], dates.ravel())[0]
 
     def systemic_risk(self, time: Any, later: Any = None) -> SystemicRisk:
         """Return the measures of distress by `later`, given distress by `time`.
@@ -219,9 +219,9 @@ class LevyFrailty(FrailtyClasses):
         square = (len(self.names),) * 2
         shapes = [square, square, square, (), square[:1], (), ()]
         dates = checked_times(first).ravel(), second.ravel()
-        risk = SystemicRisk(*self._at_points(levy_risk.measures, first.shape, shapes, *dates))
-        check_accuracy(current_backend(), risk.error, self.tolerance)
-        return risk
+        found = SystemicRisk(*self._at_points(risk.measures, first.shape, shapes, *dates))
+        check_accuracy(current_backend(), found.error, self.tolerance)
+        return found
 
     def default_times(self, horizon: float = MAX_YEARS, *, paths: int, seed: int = 0) -> Array:
         """Simulate the default time of every name, exactly.
@@ -244,9 +244,9 @@ class LevyFrailty(FrailtyClasses):
         paths, seed = _PATHS.check("paths", paths), SEED.check("seed", seed)
 
         def task(backend: Backend, rows: Self) -> list[Array]:
-            return [levy_simulation.default_times(backend, rows, horizon, paths, seed)]
+            return [simulation.default_times(backend, rows, horizon, paths, seed)]
 
-        row_bytes = paths * self.size * levy_simulation.BYTES_PER_NAME
+        row_bytes = paths * self.size * simulation.BYTES_PER_NAME
         return map_batch(current_backend(), task, [self], [(paths, self.size)], row_bytes)[0]
 
     def _by_name(self, name: str, domain: Real, given: Any) -> tuple[np.ndarray, ...]:
@@ -300,7 +300,7 @@ class LevyFrailty(FrailtyClasses):
     def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> Distribution:
         if self.method == "exact":
             return super()._capped_loss(backend, times, cap)
-        return levy_limit.flat_loss(backend, self, times)
+        return limit.flat_loss(backend, self, times)
 
     @classmethod
     def _example(cls, scale: Any = 1.0) -> Self:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloss.models.levy_classes import FrailtyClasses
+from gpuloss.models.levy.classes import FrailtyClasses
 from gpuloss_backends.backend import Array, Backend
 
 # Conditioning on a class that cannot default gives the limit for a vanishing hazard.

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from gpuloss.batch import chunk_rows, take_rows
-from gpuloss.models.levy_classes import FrailtyClasses
+from gpuloss.models.levy.classes import FrailtyClasses
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import map_chunks, merge_rows, spread_rows
 from gpuloss_backends.philox import uniforms

@@ -14,8 +14,8 @@ from gpuloss.batch import map_batch
 from gpuloss.distribution import Distribution, check_accuracy
 from gpuloss.domains import FRACTION, Choice, Real, Whole
 from gpuloss.models.base import checked_times
-from gpuloss.models.levy_classes import CERTAIN_DEFAULT, FrailtyClasses
-from gpuloss.models.levy_risk import covariance
+from gpuloss.models.levy.classes import CERTAIN_DEFAULT, FrailtyClasses
+from gpuloss.models.levy.risk import covariance
 from gpuloss.numerics.subordinators import SUBORDINATORS
 from gpuloss.values import declare, trusted
 from gpuloss_backends.backend import Array, Backend
