@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuloss.numerics.increments import Rule
 from gpuloss.numerics.small_products import product
-from gpuloss.numerics.subordinators import Subordinator
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import map_chunks
 from gpuloss_backends.kernels.barycentric import barycentric_sums
@@ -22,12 +22,6 @@ from gpuloss_backends.kernels.barycentric import barycentric_sums
 _SCALE, _KNEE, _EASING = 1.5, 5.0, 0.2
 # A taper over this many nodes falls from 1 to 0, both to rounding, and adds little bandwidth.
 _TAPER_NODES = 80
-# The quadrature's variable t has asinh(sqrt(z / _SCALE)) = _BEND * step * log(1 + exp(t)), so its
-# nodes are even in log z near zero, and follow the grid's beyond. Its step resolves these
-# frequencies, in radians.
-_BEND = 12.0
-_BASE_FREQUENCY, _PEAK_FREQUENCY = 58.0, 17.0
-_SHARP = 100.0
 
 
 def _coordinate(xp: Any, z: Array, knee: float) -> Array:
@@ -96,6 +90,13 @@ class Grid(NamedTuple):
         knots = xp.sin(quarter * backend.arange(0, self.size)) ** 2
         return barycentric_sums(backend, masses, xp.sin(quarter * position) ** 2, knots)
 
+    def weights(self, backend: Backend, rule: Rule) -> Array:
+        """Return weights (cases, stages, size) whose sum with a function is its mean."""
+        xp, (*laws, points) = backend.xp, rule.masses.shape
+        z = xp.reshape(rule.nodes, (-1, points))
+        moved = self.gather(backend, xp.reshape(rule.masses, (z.shape[0], -1, points)), z)
+        return xp.reshape(moved, (*laws, self.size))
+
     def shifts(self, backend: Backend, weights: Array) -> Array:
         """Turn laws of Δ, (laws, size), into the matrices that take f(z) to E[f(z + Δ)]."""
         z = backend.asarray(self.nodes)
@@ -142,71 +143,3 @@ class Shifts:
         return self._backend.xp.reshape(
             product(self._backend, weights, self._basis), (-1, size, size)
         )
-
-
-class Increments(NamedTuple):
-    """Laws of ``z = unit * Λ``; the arrays, and the family's η, have the shape (laws, 1)."""
-
-    family: Subordinator
-    activity: Array
-    unit: Array
-
-    def log_mean(self) -> Array:
-        """Return the logarithm of the mean of z."""
-        return self.family.xp.log(self.unit * self.activity / self.family.eta)
-
-    def killed(self, theta: Array) -> Array:
-        """Return ``E[1 - exp(-θ z)]``."""
-        return -self.family.xp.expm1(-self.activity * self.family.exponent(theta * self.unit))
-
-
-def weights_of(backend: Backend, grid: Grid, laws: Increments, trials: int) -> tuple[Array, Array]:
-    """Return weights (laws, size) whose sum with a function is its mean, and their error (laws,).
-
-    A trapezoid rule covers the range in which the functions vary. What lies outside it, atom and
-    singular density included, goes to the two end nodes, shared so as to match a Laplace transform.
-    """
-    xp, nodes = backend.xp, grid.nodes
-    z, masses = _trapezoid(backend, grid, laws, 1e-17 / trials)
-    slowest = 36.0 / float(nodes[-1])
-    far = laws.killed(backend.asarray(slowest))[:, 0] + xp.vecdot(masses, xp.expm1(-slowest * z))
-    grouped = masses[None, ...] if z.shape[0] == 1 else masses[:, None, :]
-    weights = xp.reshape(grid.gather(backend, grouped, z), (-1, grid.size))
-    weights[:, -1] += far
-    weights[:, 0] += 1.0 - xp.sum(weights, axis=1)
-    probes = 2 * slowest * max(1, trials / slowest / 2) ** (np.arange(4) / 3)
-    found = weights @ backend.asarray(-np.expm1(-np.outer(nodes, probes)))
-    return weights, xp.max(xp.abs(found - laws.killed(backend.asarray(probes))), axis=1)
-
-
-def _trapezoid(backend: Backend, grid: Grid, laws: Increments, least: float) -> tuple[Array, Array]:
-    """Return nodes (laws or 1, points) from `least` to the grid's end, and their masses."""
-    xp, bend = backend.xp, _BEND * grid.step
-    family, centre = laws.family, laws.log_mean()
-    bottom, top = math.log(least), math.log(grid.nodes[-1])
-    low, high = (centre + offset for offset in family.span(laws.activity))
-
-    def variable(log_z: Array) -> Array:
-        root = xp.exp(xp.minimum(xp.maximum(log_z, bottom), top) / 2.0) / math.sqrt(_SCALE)
-        softplus = xp.asinh(root) / bend
-        return softplus + xp.log(-xp.expm1(-softplus))
-
-    first, last = variable(low), variable(high)
-    sharpness = family.sharpness(laws.activity)
-    rate = (_BASE_FREQUENCY + _PEAK_FREQUENCY * xp.sqrt(sharpness)) / (2 * math.pi)
-    sizes = [xp.max((last - first) * rate), xp.min(first), xp.max(last), xp.max(rate)]
-    own, start, end, highest = to_numpy(xp.stack(sizes)).tolist()
-    # Laws share their nodes, and so the interpolation, unless some are narrow peaks.
-    shared = (end - start) * highest <= min(8, laws.activity.shape[0]) * own
-    if shared:
-        first, last = backend.full((1, 1), start), backend.full((1, 1), end)
-    steps = 1 + math.ceil((end - start) * highest if shared else own)
-    width = (last - first) / float(steps)
-    t = first + width * backend.arange(0, steps + 1)
-    y = bend * xp.logaddexp(t, xp.zeros_like(t))
-    z = _SCALE * xp.sinh(y) ** 2
-    slope = 2.0 * bend * width / (xp.tanh(y) * (1.0 + xp.exp(-t)))
-    masses = slope * family.density(laws.activity, xp.log(z) - centre)
-    # Rounding moves the nodes of a narrow peak by a share of its width, and so its total mass.
-    whole = (sharpness > _SHARP) & (low > bottom) & (high < top)
-    return z, masses / xp.where(whole, xp.sum(masses, axis=1, keepdims=True), 1.0)

@@ -3,6 +3,7 @@
 Given Λ, class j has Binomial(size_j, 1 − exp(−loading_j Λ(clock_j) − drift_j)) events. With the
 classes in the order of their clocks, the law of the count of the later ones is a function of Λ at
 the present clock. Each step back averages it over one increment of Λ, and adds one class.
+One class or two need no such function, and go to a kernel of their own.
 """
 
 import functools
@@ -12,15 +13,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gpuloss.numerics.binomial_table import BinomialTable
-from gpuloss.numerics.exposure_grid import Grid, Increments, Shifts, spacing, weights_of
+from gpuloss.numerics.exposure_grid import Grid, Shifts, spacing
+from gpuloss.numerics.increments import Increments, quadrature
 from gpuloss.numerics.small_products import product
 from gpuloss.numerics.subordinators import Subordinator
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import map_chunks
 from gpuloss_backends.errors import AccuracyError
+from gpuloss_backends.kernels.frailty_pair import antidiagonal_sums, frailty_pair
 
 MAX_NODES = 2000
 
+# A pair's work grows as the cube of a class's counts, so beyond this many the grid is faster.
+_WIDEST_PAIR = 1024
+# No trial escapes this exposure, to rounding.
+_FULL = 42.0
 # Shares of the tolerance.
 _GRID_SHARE, _BASIS_SHARE = 0.7, 0.03
 _NOTHING = 1e-45
@@ -38,14 +45,21 @@ class Cases(NamedTuple):
     eta: Array
 
 
-def case_bytes(classes: int, trials: int, levels: int, tolerance: float) -> int:
-    """Return the working memory of one case, on a grid of the usual length."""
-    return _case_bytes(
-        math.ceil(1.7 / spacing(trials, _last_term(trials, tolerance / classes))), classes, levels
-    )
+def case_bytes(backend: Backend, sizes: Sequence[int], levels: int, tolerance: float) -> int:
+    """Return the working memory of one case, with the usual number of nodes."""
+    trials, classes = sum(sizes), len(sizes)
+    if _is_small_pair(sizes, levels):
+        return _pair_bytes(backend, sizes, levels, 150 + 8 * math.isqrt(trials))
+    step = spacing(trials, _last_term(trials, tolerance / classes))
+    return _grid_bytes(math.ceil(1.7 / step), classes, levels)
 
 
-def _case_bytes(nodes: int, classes: int, levels: int) -> int:
+def _pair_bytes(backend: Backend, sizes: Sequence[int], levels: int, points: int) -> int:
+    width = 0 if backend.form == "compiled" else min(max(sizes) + 1, levels)
+    return 8 * (6 * len(sizes) * points + 4 * levels + 5 * width * (points + width))
+
+
+def _grid_bytes(nodes: int, classes: int, levels: int) -> int:
     matrices = (classes > 1) * (nodes + levels) + (classes > 2) * 5 * levels
     return 8 * (nodes * (2 * levels + matrices) + classes * (nodes + 2000))
 
@@ -81,15 +95,79 @@ def count_law(
     error : array, shape (cases,)
     """
     xp, trials = backend.xp, max(1, sum(sizes))
+    unit = xp.maximum(xp.max(cases.loadings, axis=1, keepdims=True), 1e-50)
+    cases = cases._replace(loadings=cases.loadings / unit)
+    weakest = xp.min(xp.where(cases.loadings > 0.0, cases.loadings, 1.0))
+    family = kind(backend, cases.eta[:, :, None])
+
+    def increments(activity: Array) -> Increments:
+        return Increments(family, xp.maximum(activity, 1e-100)[:, :, None], unit[:, :, None])
+
+    if _is_small_pair(sizes, needed := sum(sizes) + 1 if complete else levels):
+        law, error = _of_pair(backend, increments, sizes, cases, needed, weakest)
+        law = law[:, needed - levels :]
+    else:
+        law, error = _on_grid(
+            backend, increments, sizes, cases, levels, weakest, tolerance, complete
+        )
+    # Rounding and interpolation can leave a probability that is all but zero a little below it.
+    kept = xp.where(law > _NOTHING, law, 0.0)
+    return kept, error + xp.sum(kept - law, axis=1) + 4e-16 * (trials + 8 * len(sizes))
+
+
+def _is_small_pair(sizes: Sequence[int], levels: int) -> bool:
+    return len(sizes) <= 2 and min(max(sizes) + 1, levels) <= _WIDEST_PAIR
+
+
+def _of_pair(
+    backend: Backend,
+    increments: Callable[[Array], Increments],
+    sizes: Sequence[int],
+    cases: Cases,
+    levels: int,
+    weakest: Array,
+) -> tuple[Array, Array]:
+    """Return the law of one class or two, which need no grid, and its error."""
+    xp, (steps, loadings, drifts, _) = backend.xp, cases
+    pair = sizes[0], sum(sizes[1:])
+    if not min(pair):
+        lone = int(pair[1] > 0)
+        steps, early = steps[:, lone : lone + 1], backend.full(steps.shape[:1], float(lone))
+        loadings, drifts = (xp.concat([a[:, :1], a[:, -1:]], axis=1) for a in (loadings, drifts))
+    else:
+        one, other = steps[:, :1], steps[:, 1:]
+        steps = xp.concat([xp.minimum(one, other), xp.abs(other - one)], axis=1)
+        early = xp.astype(other < one, xp.float64)[:, 0]
+    end = _FULL / max(float(to_numpy(weakest)), 1e-100)
+    nodes, masses, error = quadrature(backend, increments(steps), max(1, sum(sizes)), end)
+
+    def task(backend: Backend, chunk: slice) -> list[Array]:
+        own = [array[chunk, ...] for array in (early, loadings, drifts)]
+        z = nodes if nodes.shape[0] == 1 else nodes[chunk, ...]
+        return [frailty_pair(backend, pair, levels, *own, z, masses[chunk, ...])]
+
+    size = _pair_bytes(backend, sizes, levels, masses.shape[2])
+    return map_chunks(backend, task, steps.shape[0], [(levels,)], size)[0], error
+
+
+def _on_grid(
+    backend: Backend,
+    increments: Callable[[Array], Increments],
+    sizes: Sequence[int],
+    cases: Cases,
+    levels: int,
+    weakest: Array,
+    tolerance: float,
+    complete: bool,
+) -> tuple[Array, Array]:
+    """Return the law of any number of classes, and its error."""
+    xp, trials = backend.xp, max(1, sum(sizes))
     order = xp.argsort(cases.activity, axis=1, stable=True)
     clocks, loadings, drifts = (xp.take_along_axis(a, order, axis=1) for a in cases[:3])
     steps = xp.concat([clocks[:, :1], clocks[:, 1:] - clocks[:, :-1]], axis=1)
-    unit = xp.maximum(xp.max(loadings, axis=1, keepdims=True), 1e-50)
-    loadings = loadings / unit
 
-    whole = Increments(kind(backend, cases.eta), xp.maximum(clocks[:, -1:], 1e-100), unit)
-    reached = xp.max(whole.log_mean() + whole.family.span(whole.activity)[1])
-    weakest = xp.min(xp.where(loadings > 0.0, loadings, 1.0))
+    whole = increments(clocks[:, -1:])
+    reached = xp.max(xp.log(whole.mean()) + whole.family.span(whole.activity)[1])
     members = xp.take_along_axis(0.0 * clocks + backend.asarray(sizes), order, axis=1)
     gain = _gain(backend, whole, trials, len(sizes))
     extremes = xp.stack([reached, weakest, xp.max(gain)])
@@ -99,18 +177,12 @@ def count_law(
     grid = _grid(trials, last_term, *summary[:2])
     widths = [min(int(size) + 1, levels) for size in summary[3:]]
 
-    size = _case_bytes(grid.size, len(sizes), levels)
+    size = _grid_bytes(grid.size, len(sizes), levels)
     if backend.threads > 1 and size * steps.shape[0] < _THREAD_WORTHY_BYTES:
         backend = replace(backend, threads=1)
 
-    def each_class(array: Array) -> Array:
-        return xp.reshape(xp.broadcast_to(array, steps.shape), (-1, 1))
-
-    family = kind(backend, each_class(cases.eta))
-    laws = Increments(family, each_class(xp.maximum(steps, 1e-100)), each_class(unit))
-    weights, misses = weights_of(backend, grid, laws, trials)
-    weights = xp.reshape(weights, (*steps.shape, grid.size))
-
+    rule = quadrature(backend, increments(steps), trials, float(grid.nodes[-1]))
+    weights = grid.weights(backend, rule)
     shifts = Shifts(backend, grid, weights[:, 1:, :], _BASIS_SHARE * tolerance / len(sizes))
     chain = _Chain(
         backend, grid, BinomialTable(backend, sizes, max(widths)), widths, levels, complete
@@ -121,10 +193,7 @@ def count_law(
         return [chain.run(functools.partial(shifts.matrices, chunk), *own)]
 
     law = map_chunks(backend, task, steps.shape[0], [(levels,)], size)[0]
-    # Interpolation can leave a probability that is all but zero a little below it.
-    kept = xp.where(law > _NOTHING, law, 0.0)
-    error = gain * last_term + xp.sum(xp.reshape(misses, steps.shape), axis=1) + shifts.error
-    return kept, error + xp.sum(kept - law, axis=1) + 4e-16 * (trials + 8 * len(sizes))
+    return law, gain * last_term + rule.error + shifts.error
 
 
 def _gain(backend: Backend, laws: Increments, trials: int, classes: int) -> Array:
@@ -133,7 +202,7 @@ def _gain(backend: Backend, laws: Increments, trials: int, classes: int) -> Arra
     Interpolation errs with alternating signs, which a broad law averages out and a sharp one does
     not. The constants are an envelope of the errors measured against much finer grids.
     """
-    width = backend.xp.sqrt(laws.family.sharpness(laws.activity)[:, 0])
+    width = backend.xp.sqrt(laws.family.sharpness(laws.activity)[:, 0, 0])
     return backend.xp.minimum(0.3 + 0.35 * width, 5.0 * math.sqrt(trials)) * max(1.0, classes / 2)
 
 
@@ -196,7 +265,7 @@ class _Chain(NamedTuple):
             first = product(backend, first, shifts(0))
         else:
             later = product(backend, shifts(0), later)
-        return self._totals(product(backend, first, later))
+        return antidiagonal_sums(backend, product(backend, first, later))[:, : self.levels]
 
     def _convolved(self, one: Array, other: Array) -> Array:
         """Return the law of the sum of two counts, along the last axis."""
@@ -212,14 +281,3 @@ class _Chain(NamedTuple):
             size = next_fast_len(length, real=True)
             total = xp.fft.irfft(xp.fft.rfft(one, n=size) * xp.fft.rfft(other, n=size), n=size)
         return total[:, :, : min(length, self.levels)]
-
-    def _totals(self, joint: Array) -> Array:
-        """Sum the joint law of two counts, (cases, rows, columns), along its antidiagonals."""
-        xp = self.backend.xp
-        if joint.shape[1] > joint.shape[2]:
-            joint = xp.matrix_transpose(joint)
-        cases, rows, columns = joint.shape
-        # Read with a row length one shorter, each row of a padded matrix moves one place on.
-        padded = xp.concat([joint, self.backend.full((cases, rows, rows), 0.0)], axis=2)
-        sheared = xp.reshape(padded, (cases, -1))[:, : rows * (rows + columns - 1)]
-        return xp.sum(xp.reshape(sheared, (cases, rows, -1)), axis=1)[:, : self.levels]

@@ -44,8 +44,8 @@ class Subordinator(ABC):
         """Return the range of ``log(Λ / mean)`` that holds all but a negligible part of the law."""
 
     @abstractmethod
-    def density(self, activity: Array, offset: Array) -> Array:
-        """Return the density of ``log(Λ / mean)`` at `offset`; an atom at Λ = 0 is left out."""
+    def density(self, activity: Array, ratio: Array) -> Array:
+        """Return the density of log Λ where ``Λ / mean`` is `ratio`, without an atom at Λ = 0."""
 
     @abstractmethod
     def jump(self, theta: Array, first: Array, second: Array) -> Array:
@@ -83,10 +83,9 @@ class _InverseGaussian(Subordinator):
         reach = 2.0 * self.xp.asinh(self.xp.sqrt(_DEPTH / 2 / self.sharpness(activity)))
         return -reach, reach
 
-    def density(self, activity: Array, offset: Array) -> Array:
-        xp, sharpness = self.xp, self.sharpness(activity)
-        exponent = 2.0 * sharpness * xp.sinh(offset / 2.0) ** 2 + offset / 2.0
-        return self._decay(exponent - xp.log(sharpness / (2 * math.pi)) / 2.0)
+    def density(self, activity: Array, ratio: Array) -> Array:
+        scaled, excess = self.sharpness(activity) / 2.0 / ratio, ratio - 1.0
+        return self.xp.sqrt(scaled / math.pi) * self._decay(scaled * excess * excess)
 
     def jump(self, theta: Array, first: Array, second: Array) -> Array:
         halved = -self.xp.log(first) * self.xp.cos(math.pi * second) ** 2  # gamma, of shape 1/2
@@ -123,14 +122,14 @@ class _Gamma(Subordinator):
         low = xp.maximum(xp.log(xp.maximum(1.0 - width, 1e-300)), -1.0 - _DEPTH / activity)
         return low, xp.log1p(width + _DEPTH / activity)
 
-    def density(self, activity: Array, offset: Array) -> Array:
+    def density(self, activity: Array, ratio: Array) -> Array:
         xp = self.xp
         few, many = xp.minimum(activity, _STIRLING_FROM), xp.maximum(activity, _STIRLING_FROM)
         direct = few * (xp.log(few) - 1.0) - special.gammaln(self.backend, few)
         small = 1.0 / (many * many)
         rest = (1 / 12 - small * (1 / 360 - small * (1 / 1260 - small / 1680))) / many
         peak = xp.where(activity < _STIRLING_FROM, direct, xp.log(many / (2 * math.pi)) / 2 - rest)
-        return self._decay(activity * (xp.expm1(offset) - offset) - peak)
+        return self._decay(activity * (ratio - 1.0 - xp.log(ratio)) - peak)
 
     def jump(self, theta: Array, first: Array, second: Array) -> Array:
         return -self.xp.log(first) / (theta + self.eta)
@@ -161,11 +160,10 @@ class _CompoundPoisson(Subordinator):
         xp, width = self.xp, self.xp.sqrt(_DEPTH / activity)
         return 2.0 * xp.log(xp.maximum(1.0 - width, _TINY)), 2.0 * xp.log1p(width)
 
-    def density(self, activity: Array, offset: Array) -> Array:
-        xp = self.xp
-        root = activity * xp.exp(offset / 2.0)
-        bessel = root * special.i1e(self.backend, 2.0 * root)
-        return bessel * self._decay(activity * xp.expm1(offset / 2.0) ** 2)
+    def density(self, activity: Array, ratio: Array) -> Array:
+        root = self.xp.sqrt(ratio)
+        bessel = activity * root * special.i1e(self.backend, 2.0 * activity * root)
+        return bessel * self._decay(activity * ((ratio - 1.0) / (root + 1.0)) ** 2)
 
     def jump(self, theta: Array, first: Array, second: Array) -> Array:
         return -self.xp.log(first * second) / (theta + self.eta)

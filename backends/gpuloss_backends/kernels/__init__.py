@@ -4,6 +4,7 @@ from gpuloss_backends.kernels.barycentric import barycentric_sums
 from gpuloss_backends.kernels.binomial_runs import binomial_runs
 from gpuloss_backends.kernels.complex_exp import complex_exp
 from gpuloss_backends.kernels.factor_recursion import factor_recursion
+from gpuloss_backends.kernels.frailty_pair import frailty_pair
 from gpuloss_backends.kernels.grid_resolvent import grid_resolvent_series
 from gpuloss_backends.kernels.grid_uniformization import uniformize_grid
 from gpuloss_backends.kernels.name_effects import name_effects
@@ -28,6 +29,7 @@ KERNELS = (
     name_effects,
     barycentric_sums,
     binomial_runs,
+    frailty_pair,
 )
 
 __all__ = [
@@ -36,6 +38,7 @@ __all__ = [
     "binomial_runs",
     "complex_exp",
     "factor_recursion",
+    "frailty_pair",
     "grid_resolvent_series",
     "name_effects",
     "normal_cdf",

@@ -171,7 +171,7 @@ class FrailtyClasses(Pool):
         return law, error
 
     def _count_bytes(self, backend: Backend, times: int, levels: int) -> int:
-        return times * frailty_counts.case_bytes(len(self.names), self.size, levels, self.tolerance)
+        return times * frailty_counts.case_bytes(backend, self.names, levels, self.tolerance)
 
     def _pool_means(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array, Array]:
         shares = backend.asarray(np.divide(self.names, self.size))

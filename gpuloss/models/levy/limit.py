@@ -127,7 +127,7 @@ class LargePortfolioLoss(Distribution):
         low = xp.minimum(xp.maximum(low, needed), high)
         shares, weights = map(backend.asarray, _rule(self._nodes))
         steps = low + (high - low) * shares
-        masses = family.density(now, xp.log(steps * classes.eta / now))
+        masses = family.density(now, steps * classes.eta / now)
         masses = masses * weights * (high - low) / steps
         # The value for no increment stands for the atom and the singular density at zero.
         steps = xp.concat([0.0 * low, steps], axis=2)
