@@ -82,7 +82,7 @@ def four_classes() -> Any:
         eta=1.2,
         beta=1.0,
     )
-    return gl.to_numpy(model.defaults(DATES).probabilities)
+    return model.defaults(DATES)
 
 
 WORKLOADS = [

@@ -14,7 +14,8 @@ from gpuloss_backends.backend import Array, Backend, to_numpy
 
 _SCALE = 1.5
 # The step in t resolves these frequencies, in radians; the second is per root of the sharpness.
-_BASE_FREQUENCY, _PEAK_FREQUENCY = 50.0, 17.0
+_BASE_FREQUENCY, _PEAK_FREQUENCY = 36.0, 13.0
+# The bend is the first over the root of the trials, to which the second is added.
 _BEND, _EXTRA_TRIALS = 2.2, 20.0
 # An envelope of the errors measured against much finer rules.
 _ERROR = 3e-14

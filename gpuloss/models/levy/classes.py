@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,12 +14,14 @@ from gpuloss.numerics import frailty_counts
 from gpuloss.numerics.subordinators import SUBORDINATORS, Subordinator
 from gpuloss.values import declare, map_parameters
 from gpuloss_backends.backend import Array, Backend, Shape
+from gpuloss_backends.chunking import spread_rows
 
 # A value of beta that was computed from the constraint may pass it by rounding.
 _SLACK = 1e-12
 _TINY = 1e-100
 # No name outlives this cumulative hazard, to rounding.
 CERTAIN_DEFAULT = 60.0
+_LOADING = Real(0.0, 1e3, logarithmic=True)
 
 
 class FrailtyClasses(Pool):
@@ -26,7 +29,7 @@ class FrailtyClasses(Pool):
 
     names: tuple[int, ...] = declare(Several(Whole(1, MAX_NAMES), MAX_NAMES))
     hazards: tuple[Any, ...] = declare(Several(INTENSITY, MAX_NAMES))
-    loadings: Array = declare(Real(0.0, 1e3, axes=1, logarithmic=True), default=1.0)
+    loadings: Array = declare(replace(_LOADING, axes=1), default=1.0)
     subordinator: str = declare(Choice(tuple(SUBORDINATORS)), default="inverse-gaussian")
     eta: Array = declare(Real(1e-6, 1e6, logarithmic=True))
     beta: Array = declare(Real(0.0, 1e6, logarithmic=True))
@@ -53,7 +56,7 @@ class FrailtyClasses(Pool):
                 allowed = f"{len(self.names)}, one for each class of names"
                 raise refusal(f"the length of {name}", length, allowed)
         highest = self.highest_beta
-        if np.any(above := self.beta > highest * (1 + _SLACK)):
+        if (above := self.beta > highest * (1 + _SLACK)).any():
             index = tuple(np.argwhere(above)[0])
             beta, eta, loading, limit = (
                 np.broadcast_to(a, np.shape(above))[index]
@@ -120,10 +123,10 @@ class FrailtyClasses(Pool):
     def _clocks(self, backend: Backend, times: np.ndarray) -> Array:
         """Return the cumulative hazards, of shape (rows, times, classes)."""
         line = backend.asarray(times[None, :])
-        return self._by_class(backend, [curve._integral(backend, line) for curve in self.hazards])
-
-    def _by_class(self, backend: Backend, arrays: list[Array]) -> Array:
-        return backend.xp.stack(backend.xp.broadcast_arrays(*arrays), axis=-1)
+        found = [curve._integral(backend, line) for curve in self.hazards]
+        rows = max(array.shape[0] for array in found)
+        columns = [spread_rows(backend, array, rows)[:, :, None] for array in found]
+        return backend.xp.concat(columns, axis=2)
 
     def _log_survival(self, backend: Backend, clocks: Array, loadings: Array, own: Array) -> Array:
         """Return the log probability that sets of names all outlive their clocks.
@@ -149,18 +152,25 @@ class FrailtyClasses(Pool):
         """Return the first probabilities of the count of defaults, or if `complete` its last."""
         xp = backend.xp
         clocks = xp.minimum(clocks, CERTAIN_DEFAULT)
-        fields = xp.broadcast_arrays(
+        # The shares have a row for each of beta, eta and the loadings, so the drifts have all rows.
+        drifts = self._own_shares(backend)[:, None, :] * clocks
+        shape, zeros = drifts.shape[:2], xp.zeros_like(drifts)
+        fields = (
             self.beta[:, None, None] * clocks,
             self.loadings[:, None, :],
-            self._own_shares(backend)[:, None, :] * clocks,
             self.eta[:, None, None],
         )
-        *arrays, eta = (xp.reshape(field, (-1, len(sizes))) for field in fields)
-        cases, kind = frailty_counts.Cases._make([*arrays, eta[:, :1]]), self.subordinator
+        activity, loadings, eta = (xp.reshape(field + zeros, (-1, len(sizes))) for field in fields)
+        cases = frailty_counts.Cases(activity, loadings, xp.reshape(drifts, eta.shape), eta[:, :1])
         law, error = frailty_counts.count_law(
-            backend, SUBORDINATORS[kind], sizes, cases, levels, self.tolerance, complete
+            backend,
+            SUBORDINATORS[self.subordinator],
+            sizes,
+            cases,
+            levels,
+            self.tolerance,
+            complete,
         )
-        shape = fields[0].shape[:2]
         return xp.reshape(law, (*shape, levels)), xp.reshape(error, shape)
 
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
@@ -214,14 +224,15 @@ def _hazards_by_class(given: Any, classes: int, alone: bool) -> Any:
 
 
 def _loadings_by_class(given: Any, classes: int, alone: bool) -> Any:
-    number = Real(0.0, FrailtyClasses._parameters["loadings"].high)
     if _lists_classes(given):
-        items = [number.check(f"loadings[{j}]", item) for j, item in enumerate(given)]
+        items = [_LOADING.check(f"loadings[{j}]", item) for j, item in enumerate(given)]
+        if all(isinstance(item, float) for item in items):
+            return np.array(items)
         try:
             return np.stack(np.broadcast_arrays(*items), axis=-1)
         except ValueError:
             raise refusal("loadings", given, "arrays whose shapes broadcast") from None
-    array = np.asarray(number.check("loadings", given))
+    array = np.asarray(_LOADING.check("loadings", given))
     if _ends_in_classes(array.shape, classes, alone):
         return array
     return np.repeat(array[..., None], classes, axis=-1)
