@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import gpuloss as gl
 from gpuloss.jobs.plots import save_plot
-from gpuloss.jobs.risk_report import measures, risk_report
+from gpuloss.jobs.risk_report import risk_report
 from support import frailty
 from support.backends import assert_close, host
 from support.frailty import EXPONENTS, PAPER, constrained
@@ -118,12 +118,10 @@ def test_measures_take_batches_and_times(backend):
 def test_the_report(times, tmp_path):
     model = gl.LevyFrailty(**PAPER)
     report = risk_report(model, times, 0.5)
-    data, alone = json.loads(report.json()), measures(model, 1.0, 1.5)
+    data, alone = json.loads(report.json()), vars(model.systemic_risk(1.0, 1.5))
     assert data["later"] == [time + 0.5 for time in times]
     np.testing.assert_allclose(data["stability_index"][times.index(1.0)], alone["stability_index"])
     assert f"{100 * alone['distress_dependence'][0][1]:.4f}%" in report.text()
     save_plot(report.draw, tmp_path / "risk.png")
     with pytest.raises(gl.InputError, match="lag = -1"):
         risk_report(model, times, -1)
-    with pytest.raises(gl.InputError, match="levy-frailty"):
-        risk_report(gl.Ehrenfest._example(), times, 0)

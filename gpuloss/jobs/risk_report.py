@@ -13,7 +13,6 @@ from gpuloss.jobs.report import Report, Table, number, percent
 from gpuloss.models.base import checked_times
 from gpuloss.models.levy_frailty import LevyFrailty
 from gpuloss_backends.backend import to_numpy
-from gpuloss_backends.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,27 +23,22 @@ _MOST_CLASSES_SHOWN = 12
 _MOST_CLASSES_DRAWN = 3
 
 
-def measures(model: Any, time: Any, later: Any = None) -> dict[str, Any]:
-    """Return the fields of `SystemicRisk`, and the default correlation at `later`.
+def risk_report(
+    model: LevyFrailty, times: Any, lag: float = 0.0, classes: Sequence[str] = ()
+) -> Report:
+    """Report on distress by each of `times` plus `lag`, given distress by that time, in years.
 
-    The values are plain numbers and lists; matrices are indexed ``[affected class][class seen]``.
+    Its data are the fields of `SystemicRisk`, and the default correlation at the later times.
     """
-    if not isinstance(model, LevyFrailty):
-        raise InputError(f"systemic risk needs a levy-frailty model, not {type(model).__name__}")
-    found = dict(vars(model.systemic_risk(time, later)))
-    found["default_correlation"] = model.default_correlation(time if later is None else later)
-    return {name: to_numpy(values).tolist() for name, values in found.items()}
-
-
-def risk_report(model: Any, times: Any, lag: float = 0.0, classes: Sequence[str] = ()) -> Report:
-    """Report on distress by each of `times` plus `lag`, given distress by that time, in years."""
     first = checked_times(times).ravel()
     later = first + _LAG.check("lag", lag)
-    data = measures(model, first, later)
+    found = vars(model.systemic_risk(first, later))
+    found = found | {"default_correlation": model.default_correlation(later)}
+    data = {name: to_numpy(values).tolist() for name, values in found.items()}
     data["classes"] = list(classes) or [f"class {i}" for i in range(len(model.names))]
     columns = [f"{a:g}Y to {b:g}Y" if lag else f"{a:g}Y" for a, b in zip(first, later, strict=True)]
     label = f"time of the distress seen (years), effects {lag:g}Y on" if lag else "time (years)"
-    draw = functools.partial(draw_measures, data, first, label)
+    draw = functools.partial(_draw, data, first, label)
     head = {"names": list(model.names), "times": first, "later": later}
     joint = np.where(
         np.greater(data["joint_distress"], data["error"]), data["joint_distress"], np.nan
@@ -61,7 +55,7 @@ def risk_report(model: Any, times: Any, lag: float = 0.0, classes: Sequence[str]
         for name, values in curves
         for a, b, value in zip(first, later, values, strict=True)
     ]
-    tables = measure_tables(data, columns)
+    tables = _tables(data, columns)
     return Report(head | data, tables, draw, records=records, headline=headline)
 
 
@@ -100,8 +94,7 @@ def _groups(data: Mapping[str, Any], most: int) -> dict[str, list[tuple[str, np.
     }
 
 
-def measure_tables(data: Mapping[str, Any], columns: Sequence[str]) -> list[Table | str]:
-    """Return tables of `measures` whose first axis runs over `columns`."""
+def _tables(data: Mapping[str, Any], columns: Sequence[str]) -> list[Table | str]:
     error, groups = max(data["error"]), _groups(data, _MOST_CLASSES_SHOWN)
 
     def resolved(probability: float) -> str:
@@ -118,8 +111,7 @@ def measure_tables(data: Mapping[str, Any], columns: Sequence[str]) -> list[Tabl
     return sections
 
 
-def draw_measures(data: Mapping[str, Any], x: Any, label: str, figure: "Figure") -> None:
-    """Draw `measures` whose first axis runs over `x`, which may be years or dates."""
+def _draw(data: Mapping[str, Any], x: np.ndarray, label: str, figure: "Figure") -> None:
     groups = {title: c for title, c in _groups(data, _MOST_CLASSES_DRAWN).items() if c}
     for axes, (title, curves) in zip(
         plots.panels(figure, len(groups)), groups.items(), strict=True
@@ -129,5 +121,3 @@ def draw_measures(data: Mapping[str, Any], x: Any, label: str, figure: "Figure")
         for line in axes.lines:
             line.set(marker="o" if len(x) <= 30 else "", markersize=4)
         axes.set_title(title)
-        if np.asarray(x).dtype.kind not in "iuf":
-            axes.tick_params(axis="x", labelrotation=30)

@@ -24,8 +24,10 @@ from gpuloss_backends.kernels.frailty_pair import antidiagonal_sums, frailty_pai
 
 MAX_NODES = 2000
 
-# A pair's work grows as the cube of a class's counts, so beyond this many the grid is faster.
-_WIDEST_PAIR = 1024
+# A pair takes memory as the square of a class's counts, and the portable form work as their cube.
+_WIDEST_COMPILED, _WIDEST_PORTABLE = 2048, 512
+# Up to this many counts, the compiled form's own tables are too small to budget.
+_NARROW = 256
 # No trial escapes this exposure, to rounding.
 _FULL = 42.0
 # Shares of the tolerance.
@@ -48,15 +50,19 @@ class Cases(NamedTuple):
 def case_bytes(backend: Backend, sizes: Sequence[int], levels: int, tolerance: float) -> int:
     """Return the working memory of one case, with the usual number of nodes."""
     trials, classes = sum(sizes), len(sizes)
-    if _is_small_pair(sizes, levels):
-        return _pair_bytes(backend, sizes, levels, 150 + 8 * math.isqrt(trials))
+    if _is_small_pair(backend, sizes, levels):
+        return _pair_bytes(backend, sizes, levels, 80 + 6 * math.isqrt(trials))
     step = spacing(trials, _last_term(trials, tolerance / classes))
     return _grid_bytes(math.ceil(1.7 / step), classes, levels)
 
 
 def _pair_bytes(backend: Backend, sizes: Sequence[int], levels: int, points: int) -> int:
-    width = 0 if backend.form == "compiled" else min(max(sizes) + 1, levels)
-    return 8 * (6 * len(sizes) * points + 4 * levels + 5 * width * (points + width))
+    width = min(max(sizes) + 1, levels)
+    tables = int(width > _NARROW) if backend.form == "compiled" else 3
+    paired = len(sizes) - 1
+    return 8 * (
+        6 * len(sizes) * points + 4 * levels + tables * width * (2 * points + paired * width)
+    )
 
 
 def _grid_bytes(nodes: int, classes: int, levels: int) -> int:
@@ -103,7 +109,7 @@ def count_law(
     def increments(activity: Array) -> Increments:
         return Increments(family, xp.maximum(activity, 1e-100)[:, :, None], unit[:, :, None])
 
-    if _is_small_pair(sizes, needed := sum(sizes) + 1 if complete else levels):
+    if _is_small_pair(backend, sizes, needed := sum(sizes) + 1 if complete else levels):
         law, error = _of_pair(backend, increments, sizes, cases, needed, weakest)
         law = law[:, needed - levels :]
     else:
@@ -115,8 +121,9 @@ def count_law(
     return kept, error + xp.sum(kept - law, axis=1) + 4e-16 * (trials + 8 * len(sizes))
 
 
-def _is_small_pair(sizes: Sequence[int], levels: int) -> bool:
-    return len(sizes) <= 2 and min(max(sizes) + 1, levels) <= _WIDEST_PAIR
+def _is_small_pair(backend: Backend, sizes: Sequence[int], levels: int) -> bool:
+    widest = _WIDEST_COMPILED if backend.form == "compiled" else _WIDEST_PORTABLE
+    return len(sizes) <= 2 and min(max(sizes) + 1, levels) <= widest
 
 
 def _of_pair(
