@@ -77,24 +77,55 @@ def test_curves_that_cross_and_coincide_in_a_batch(backend, subordinator, eta):
     assert_close(batch.defaults([0, 1, 10]).probabilities, expected, atol=1e-11)
 
 
+def on_the_grid(model):
+    """Add two names that cannot default: three classes or more take the other method."""
+    return model.replace(
+        names=(*model.names, 1, 1), hazards=(*model.hazards, 0, 0), loadings=(*model.loadings, 0, 0)
+    )
+
+
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7, 1e-12])
 def test_the_tolerance_is_met(tolerance):
     model = gl.LevyFrailty(**PAPER | {"names": (6, 30), "hazards": (0.1, 0.2)}, tolerance=tolerance)
-    law = model.defaults(5)
-    assert np.abs(law.probabilities - closed_formula(model, 5)).max() <= law.error <= tolerance
+    expected = closed_formula(model, 5)
+    for law in model.defaults(5), on_the_grid(model).defaults(5):
+        assert np.abs(law.probabilities[:37] - expected).max() <= law.error <= tolerance
 
 
 @each_subordinator
-@pytest.mark.parametrize("names", [(600,), (1, 124)])
-def test_the_error_holds_from_broad_to_sharp_laws(subordinator, names):
-    keywords = {"hazards": 0.1, "eta": np.geomspace(0.01, 1e5, 8), "subordinator": subordinator}
-    times, model = np.geomspace(0.25, 30, 12), gl.LevyFrailty(names=names, beta=0, **keywords)
-    for eta, beta in zip(model.eta, model.highest_beta, strict=True):
+@pytest.mark.parametrize("names", [(300,), (1, 124)])
+def test_the_two_methods_agree_from_broad_to_sharp_laws(subordinator, names):
+    keywords = {"hazards": (0.1, 0.07)[: len(names)], "subordinator": subordinator}
+    times = np.geomspace(0.25, 30, 6)
+    for eta in np.geomspace(0.01, 1e5, 8):
+        model = constrained(1, names=names, eta=eta, **keywords)
         coarse, fine = (
-            model.replace(eta=eta, beta=beta, tolerance=t).defaults(times) for t in (1e-7, 1e-10)
+            on_the_grid(model).replace(tolerance=1e-7).defaults(times),
+            model.defaults(times),
         )
-        misses = np.abs((coarse.probabilities - fine.probabilities).cumsum(axis=1)).max(axis=1)
-        assert np.all(misses <= coarse.error)
+        misses = (coarse.probabilities[:, :-2] - fine.probabilities).cumsum(axis=1)
+        assert np.all(np.abs(misses).max(axis=1) <= coarse.error)
+
+
+@pytest.mark.parametrize("names", [(2100,), (3, 2100), (700, 500)])
+def test_wide_classes_have_the_right_moments(names):
+    hazards = np.array([0.05, 0.02])[: len(names)]
+    model = gl.LevyFrailty(names=names, hazards=tuple(hazards), eta=1.2, beta=1)
+    assert_moments(model, hazards)
+
+
+def test_a_tranche_needs_only_the_counts_below_its_top(backend):
+    model = gl.LevyFrailty(**PAPER | {"names": (5, 60), "hazards": (CROSSING, 0.03)})
+    whole = host(model.loss([1, 2, 3, 4]).stop_loss([0.05, 0.12]))
+    found = gl.price(model, gl.Tranche(0.05, 0.12), maturity=4, frequency=1).expected_loss
+    assert_close(found, [whole @ [1, -1] / 0.07], atol=1e-12)
+
+
+@pytest.mark.parametrize("defaults", [(5, 7), (5, 2), (1, 7)])
+def test_a_class_may_have_no_survivor(backend, defaults):
+    model = constrained(0.8, names=(5, 7), hazards=0.05, loadings=(1, 0.5), eta=1.5)
+    law = model.defaults_given(4, seen_at=1, defaults=defaults)
+    assert_close(law.mean(), 12 - (12 - sum(defaults)) * np.exp(-0.15), rtol=1e-13)
 
 
 def test_a_loading_that_is_all_but_zero():
@@ -107,16 +138,20 @@ def test_no_shocks_leave_independent_names(backend):
     assert_close(law.probabilities, stats.binom.pmf(range(301), 300, -np.expm1(-0.5)), atol=1e-13)
 
 
-def test_four_classes_and_a_thousand_names_have_the_right_moments():
-    sizes, hazards = np.array([100, 200, 300, 400]), np.array([0.004, 0.03, 0.01, 0.02])
-    model = gl.LevyFrailty(names=sizes, hazards=hazards, loadings=(1, 0.8, 0.6, 1), eta=1.2, beta=1)
-    law, p = model.defaults(5), -np.expm1(-5 * hazards)
+def assert_moments(model, hazards):
+    sizes, law, p = np.array(model.names), model.defaults(5), -np.expm1(-5 * hazards)
     root, correlation = np.sqrt(p * (1 - p)), model.default_correlation(5)
     variance = (sizes * root) @ correlation @ (sizes * root)
     variance += sizes @ (root**2 * (1 - np.diag(correlation)))
     assert_close(law.mean(), sizes @ p, rtol=1e-10)
     assert_close(law.std(), np.sqrt(variance), rtol=1e-9)
-    assert_close(law.probabilities[0], model.joint_survival([5] * 4), atol=1e-12)
+    assert_close(law.probabilities[0], model.joint_survival([5] * sizes.size), atol=1e-12)
+
+
+def test_four_classes_and_a_thousand_names_have_the_right_moments():
+    sizes, hazards = np.array([100, 200, 300, 400]), np.array([0.004, 0.03, 0.01, 0.02])
+    model = gl.LevyFrailty(names=sizes, hazards=hazards, loadings=(1, 0.8, 0.6, 1), eta=1.2, beta=1)
+    assert_moments(model, hazards)
 
 
 def test_names_that_all_differ():

@@ -114,14 +114,13 @@ def test_measures_take_batches_and_times(backend):
     np.testing.assert_allclose(host(correlation)[1, 1], expected)
 
 
-@pytest.mark.parametrize("times", [[1.0], [0.5, 1.0, 5.0]])
-def test_the_report(times, tmp_path):
-    model = gl.LevyFrailty(**PAPER)
+def test_the_report(tmp_path):
+    model, times = gl.LevyFrailty(**PAPER), [0.5, 1.0, 5.0]
     report = risk_report(model, times, 0.5)
     data, alone = json.loads(report.json()), vars(model.systemic_risk(1.0, 1.5))
     assert data["later"] == [time + 0.5 for time in times]
     np.testing.assert_allclose(data["stability_index"][times.index(1.0)], alone["stability_index"])
     assert f"{100 * alone['distress_dependence'][0][1]:.4f}%" in report.text()
-    save_plot(report.draw, tmp_path / "risk.png")
+    save_plot(risk_report(model, 1).draw, tmp_path / "risk.png")
     with pytest.raises(gl.InputError, match="lag = -1"):
         risk_report(model, times, -1)

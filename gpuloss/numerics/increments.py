@@ -59,12 +59,8 @@ def quadrature(backend: Backend, laws: Increments, trials: int, end: float) -> R
     z[..., 0], z[..., -1] = 0.0, end
     probes = backend.asarray(slowest * max(2.0, trials / slowest) ** _PROBES)
     terms = xp.expm1(z[..., None] * -probes)
-    found = (
-        masses @ terms[0, 0, ...]
-        if z.shape[:2] == (1, 1)
-        else (masses[:, :, None, :] @ terms)[:, :, 0, :]
-    )
-    missing = laws.killed(probes) + found
+    found = xp.reshape(masses, (*z.shape[:2], -1, z.shape[2])) @ terms
+    missing = laws.killed(probes) + xp.reshape(found, (*masses.shape[:2], -1))
     masses[..., -1] += missing[..., 0]
     masses[..., 0] += 1.0 - xp.sum(masses, axis=2)
     misses = xp.max(xp.abs(missing - missing[..., :1]), axis=2)
@@ -96,7 +92,7 @@ def _trapezoid(backend: Backend, laws: Increments, trials: int, end: float) -> t
         steps = 1 + math.ceil(to_numpy(xp.max((last - first) * rate(sharpness))))
     width = (last - first) / float(steps)
     t = first + width * backend.arange(0, steps + 1)[None, None, :]
-    y = bend * xp.logaddexp(t, xp.zeros_like(t))
+    y = bend * xp.logaddexp(t, backend.asarray(0.0))
     z = _SCALE * xp.sinh(y) ** 2
     slope = 2.0 * bend * width / (xp.tanh(y) * (1.0 + xp.exp(-t)))
     masses = slope * family.density(laws.activity, z / mean)

@@ -154,7 +154,7 @@ class FrailtyClasses(Pool):
         clocks = xp.minimum(clocks, CERTAIN_DEFAULT)
         # The shares have a row for each of beta, eta and the loadings, so the drifts have all rows.
         drifts = self._own_shares(backend)[:, None, :] * clocks
-        shape, zeros = drifts.shape[:2], xp.zeros_like(drifts)
+        shape, zeros = drifts.shape[:2], backend.full(drifts.shape, 0.0)
         fields = (
             self.beta[:, None, None] * clocks,
             self.loadings[:, None, :],
