@@ -14,8 +14,8 @@ from gpuloss.batch import map_batch
 from gpuloss.distribution import Distribution, check_accuracy
 from gpuloss.domains import FRACTION, Choice, Real, Whole
 from gpuloss.models.base import checked_times
-from gpuloss.models.levy_classes import CERTAIN_DEFAULT, FrailtyClasses
-from gpuloss.models.levy_risk import covariance
+from gpuloss.models.levy.classes import CERTAIN_DEFAULT, FrailtyClasses
+from gpuloss.models.levy.risk import covariance
 from gpuloss.numerics.subordinators import SUBORDINATORS
 from gpuloss.values import declare, trusted
 from gpuloss_backends.backend import Array, Backend
@@ -127,7 +127,7 @@ class LargePortfolioLoss(Distribution):
         low = xp.minimum(xp.maximum(low, needed), high)
         shares, weights = map(backend.asarray, _rule(self._nodes))
         steps = low + (high - low) * shares
-        masses = family.density(now, xp.log(steps * classes.eta / now))
+        masses = family.density(now, steps * classes.eta / now)
         masses = masses * weights * (high - low) / steps
         # The value for no increment stands for the atom and the singular density at zero.
         steps = xp.concat([0.0 * low, steps], axis=2)
