@@ -67,7 +67,7 @@ _job_command("price", "tranche_reports", "price_report", "Price the job's tranch
 _job_command(
     "loss", "loss_report", "loss_report", "Show the loss distribution and its risk figures."
 )
-_job_command("risk", "risk_command", "risk_of_job", "Show systemic risk, or sensitivities.")
+_job_command("risk", "risk_report", "risk_report", "Show systemic risk, or sensitivities.")
 
 
 @app.command()

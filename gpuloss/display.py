@@ -85,6 +85,9 @@ class Tabular:
     def _columns(self) -> Columns:
         raise NotImplementedError
 
+    def _fields(self, names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names.split()}
+
     def _title(self) -> str:
         return type(self).__name__
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MOST_SUMMARISED = 1000
 
 _ANY_NUMBER = Real(-math.inf, math.inf)
-_BELOW_ONE = Real(0.0, 1.0, open_high=True)
+BELOW_ONE = Real(0.0, 1.0, open_high=True)
 # 3% is four losses of 0.75%, though not in floating point: this near a point counts as on it.
 ON_LATTICE = 1e-12
 
@@ -88,7 +88,7 @@ class Distribution(Value, ABC):
 
         An atom at the quantile is split, which keeps the measure coherent. 0 ≤ p < 1.
         """
-        levels = self._resolvable(_BELOW_ONE.check("p", p))
+        levels = self._resolvable(BELOW_ONE.check("p", p))
         return self._query(type(self)._expected_shortfall, levels)
 
     def mean(self) -> Array:
@@ -117,7 +117,7 @@ class Distribution(Value, ABC):
 
     def to_pandas(self, levels: Any = (0.95, 0.99, 0.999)) -> "pandas.DataFrame":
         """Return a row for each law: mean, deviation, and quantile and shortfall at `levels`."""
-        levels = np.ravel(_BELOW_ONE.check("levels", levels))
+        levels = np.ravel(BELOW_ONE.check("levels", levels))
         values = {"mean": self.mean(), "std": self.std()}
         for name in "quantile", "expected_shortfall":
             found = to_numpy(getattr(self, name)(levels))

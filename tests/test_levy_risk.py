@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import gpuloss as gl
 from gpuloss.jobs.plots import save_plot
-from gpuloss.jobs.risk_report import risk_report
+from gpuloss.jobs.systemic_report import systemic_report
 from support import frailty
 from support.backends import assert_close, host
 from support.frailty import EXPONENTS, PAPER, constrained
@@ -116,11 +116,11 @@ def test_measures_take_batches_and_times(backend):
 
 def test_the_report(tmp_path):
     model, times = gl.LevyFrailty(**PAPER), [0.5, 1.0, 5.0]
-    report = risk_report(model, times, 0.5)
+    report = systemic_report(model, times, 0.5)
     data, alone = json.loads(report.json()), vars(model.systemic_risk(1.0, 1.5))
     assert data["later"] == [time + 0.5 for time in times]
     np.testing.assert_allclose(data["stability_index"][times.index(1.0)], alone["stability_index"])
     assert f"{100 * alone['distress_dependence'][0][1]:.4f}%" in report.text()
-    save_plot(risk_report(model, 1).draw, tmp_path / "risk.png")
+    save_plot(systemic_report(model, 1).draw, tmp_path / "risk.png")
     with pytest.raises(gl.InputError, match="lag = -1"):
-        risk_report(model, times, -1)
+        systemic_report(model, times, -1)

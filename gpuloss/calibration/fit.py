@@ -1,19 +1,22 @@
 """The result of a calibration."""
 
 import os
-from dataclasses import dataclass, field
+import textwrap
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuloss.calibration.quotes import Quote
+from gpuloss.display import Columns, Tabular
+from gpuloss.domains import entry_name
 from gpuloss.models.base import Model
 from gpuloss.models.storage import save_model
 from gpuloss.numerics.least_squares import Status
 from gpuloss.pricing.prices import Prices
 from gpuloss_backends.backend import Array, to_numpy
 
-_OUTCOMES = {
+OUTCOMES = {
     Status.MATCHED: "converged: every quote is matched",
     Status.MINIMUM: "converged to a least-squares minimum where residuals remain; "
     "more starts may find a lower one",
@@ -25,8 +28,8 @@ _OUTCOMES = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Tabular):
     """Fitted models, one for each row of the batch. Arrays are on the backend.
 
     Attributes
@@ -53,17 +56,17 @@ class Fit:
 
     model: Model
     parameters: dict[str, Any]
-    quotes: tuple[Quote, ...] = field(repr=False)
-    prices: Prices = field(repr=False)
+    quotes: tuple[Quote, ...]
+    prices: Prices
     residuals: Array
     cost: Array
     converged: Array
     matched: Array
     identified: Array
     iterations: Array
-    _status: Array = field(repr=False)
-    _rank: Array = field(repr=False)
-    _freedom: int = field(repr=False)
+    _status: Array
+    _rank: Array
+    _freedom: int
 
     @property
     def message(self) -> str:
@@ -73,7 +76,7 @@ class Fit:
         def share(count: Any) -> str:
             return f"{count:,} of {status.size:,} fits" if status.ndim else "the fit"
 
-        ended = [(np.count_nonzero(status == code), text) for code, text in _OUTCOMES.items()]
+        ended = [(np.count_nonzero(status == code), text) for code, text in OUTCOMES.items()]
         sentences = [f"{share(count)} {text}." for count, text in ended if count]
         if loose := np.count_nonzero(rank < self._freedom):
             most = "at most " if status.ndim else ""
@@ -87,3 +90,17 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to `path`, as `save_model` does."""
         save_model(self.model, path)
+
+    def _title(self) -> str:
+        return textwrap.fill(self.message, 100)
+
+    def _columns(self) -> Columns:
+        residuals = to_numpy(self.residuals)
+        market = np.stack([np.broadcast_to(q.value, residuals.shape[:-1]) for q in self.quotes], -1)
+        values = {"market": market, "model": market + residuals, "residual": residuals}
+        for path, array in self.parameters.items():
+            for entry in np.ndindex(np.shape(array)[residuals.ndim - 1 :]):
+                values[entry_name(path, entry)] = np.asarray(array)[..., *entry, None]
+        for name, array in self._fields("cost converged identified").items():
+            values[name] = array[..., None]
+        return Columns(values, {"tranche": self.prices._book.labels})

@@ -9,6 +9,7 @@ import numpy as np
 from gpuloss.batch import chunk_rows, map_batch, take_rows
 from gpuloss.calibration.bespoke import BaseCorrelationCurve, uncorrelated
 from gpuloss.calibration.quotes import Quote
+from gpuloss.display import Columns, Tabular
 from gpuloss.distribution import check_accuracy
 from gpuloss.domains import Instance, entry_name
 from gpuloss.laws.discount import Discounting, discounting
@@ -45,8 +46,8 @@ _NOTES = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class ImpliedCorrelations:
+@dataclass(frozen=True, eq=False, repr=False)
+class ImpliedCorrelations(Tabular):
     """The correlations that quotes imply. Arrays have the shape ``batch + (quote,)``.
 
     Attributes
@@ -72,12 +73,18 @@ class ImpliedCorrelations:
     status: np.ndarray
     message: str
 
+    def _columns(self) -> Columns:
+        return Columns(self._fields("correlation other residual status"), {"quote": None})
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class BaseCorrelations(ImpliedCorrelations):
     """`ImpliedCorrelations` of the tranches from 0 to each of `detachments`, shape (quote,)."""
 
     detachments: np.ndarray
+
+    def _columns(self) -> Columns:
+        return Columns(super()._columns().values, {"detach": self.detachments})
 
     @property
     def curve(self) -> BaseCorrelationCurve:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch, take_rows
 from gpuloss.calibration.bespoke import COPULA, BaseCorrelationCurve, on_curve, value_on_curve
+from gpuloss.display import Columns, Tabular
 from gpuloss.domains import Real
 from gpuloss.laws.discount import Discounting, discounting
 from gpuloss.models.gaussian_copula import GaussianCopula, by_case, levels_up_to
@@ -30,8 +31,8 @@ _LARGEST_SHIFT = 1e4
 _DEFAULTED = 1e3
 
 
-@dataclass(frozen=True, eq=False)
-class NameRisk:
+@dataclass(frozen=True, eq=False, repr=False)
+class NameRisk(Tabular):
     """What each name does to each position, as backend arrays ``batch + (tranche, name)``.
 
     Values are those of ``Prices.value``: to the protection buyer, at the instrument's ``running``
@@ -53,6 +54,10 @@ class NameRisk:
     fair_spread_change: Array
     jump_to_default: Array
     error: Array
+
+    def _columns(self) -> Columns:
+        values = self._fields("spread_sensitivity fair_spread_change jump_to_default")
+        return Columns(values, {"tranche": None, "name": None})
 
 
 def name_risk(

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch, take_rows
 from gpuloss.calibration.free import FreeParameters
+from gpuloss.display import Columns, Tabular
 from gpuloss.laws.discount import Discounting, discounting
 from gpuloss.models.base import Model
 from gpuloss.pricing.book import Book
@@ -23,8 +24,8 @@ _PILOT = 1e-6
 _SMALLEST_LEG = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class Sensitivities:
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivities(Tabular):
     """Derivatives of the fields of `Prices`, per unit of each parameter, as backend arrays.
 
     Attributes
@@ -39,6 +40,12 @@ class Sensitivities:
     upfront: Array
     protection_leg: Array
     annuity: Array
+
+    def _columns(self) -> Columns:
+        return Columns(
+            self._fields("spread upfront protection_leg annuity"),
+            {"tranche": None, "parameter": self.parameters},
+        )
 
 
 def sensitivities(

@@ -1,123 +1,127 @@
-"""The command ``risk``: measures of systemic risk."""
+"""The command ``risk``: each model's own measures, after a fit if the job asks for one."""
 
 import functools
-import operator
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuloss.domains import MAX_YEARS, Real
+from gpuloss.calibration.bespoke import BaseCorrelationCurve
+from gpuloss.calibration.quotes import Quote
+from gpuloss.calibration.sensitivities import sensitivities
 from gpuloss.jobs import plots
-from gpuloss.jobs.report import Report, Table, number, percent
-from gpuloss.models.base import checked_times
+from gpuloss.jobs.copula_report import correlation_report, name_risk_report
+from gpuloss.jobs.job import Job
+from gpuloss.jobs.report import Report, Table, number
+from gpuloss.jobs.systemic_report import systemic_report
+from gpuloss.jobs.tranche_reports import calibration_report, with_curve
+from gpuloss.models.base import Model
+from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.models.levy_frailty import LevyFrailty
+from gpuloss.pricing.instruments import Index, labels
 from gpuloss_backends.backend import to_numpy
+from gpuloss_backends.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LAG = Real(0.0, MAX_YEARS, batched=False)
-# A larger matrix is left to the JSON.
-_MOST_CLASSES_SHOWN = 12
-_MOST_CLASSES_DRAWN = 3
 
-
-def risk_report(
-    model: LevyFrailty, times: Any, lag: float = 0.0, classes: Sequence[str] = ()
-) -> Report:
-    """Report on distress by each of `times` plus `lag`, given distress by that time, in years.
-
-    Its data are the fields of `SystemicRisk`, and the default correlation at the later times.
-    """
-    first = checked_times(times).ravel()
-    later = first + _LAG.check("lag", lag)
-    found = vars(model.systemic_risk(first, later))
-    found = found | {"default_correlation": model.default_correlation(later)}
-    data = {name: to_numpy(values).tolist() for name, values in found.items()}
-    data["classes"] = list(classes) or [f"class {i}" for i in range(len(model.names))]
-    columns = [f"{a:g}Y to {b:g}Y" if lag else f"{a:g}Y" for a, b in zip(first, later, strict=True)]
-    label = f"time of the distress seen (years), effects {lag:g}Y on" if lag else "time (years)"
-    draw = functools.partial(_draw, data, first, label)
-    head = {"names": list(model.names), "times": first, "later": later}
-    joint = np.where(
-        np.greater(data["joint_distress"], data["error"]), data["joint_distress"], np.nan
+def risk_report(job: Job) -> Report:
+    """Report the risk measures of the job's model."""
+    if job.tables.base_correlation is not None:
+        if job.tables.calibrate is not None or job.tables.risk.parameters is not None:
+            raise InputError("[base_correlation] leaves nothing for [calibrate] or risk.parameters")
+        pool, names, curve = job.on_curve
+        return with_curve(_of_copula(job, pool, names, curve), curve)
+    if job.tables.calibrate is None:
+        return _measures(job, job.portfolio)
+    fitted = calibration_report(job)
+    risk = _measures(job, fitted.model)
+    return replace(
+        _joined(risk, replace(fitted, data={"calibration": fitted.data})),
+        sections=[*fitted.sections, *risk.sections],
     )
-    groups = _groups(data | {"joint_distress": joint}, _MOST_CLASSES_DRAWN)
-    headline = {
-        f"{title} at {columns[-1]}": {name: values[-1] for name, values in curves}
-        for title, curves in groups.items()
-        if curves
-    }
+
+
+def _joined(main: Report, other: Report) -> Report:
+    """Return both reports as one, with the plot and the CSV rows of the `main` one."""
+    return replace(
+        main,
+        data=main.data | other.data,
+        sections=[*main.sections, *other.sections],
+        succeeded=main.succeeded and other.succeeded,
+        records=main.rows(),
+        headline=main.headline | other.headline,
+    )
+
+
+def _measures(job: Job, model: Model) -> Report:
+    table = job.tables.risk
+    if table.parameters is None and isinstance(model, LevyFrailty):
+        times = job.times("risk.times", table.times)
+        return systemic_report(model, times, table.lag or 0.0, job.labels)
+    if table.parameters is None and isinstance(model, GaussianCopula):
+        return _of_copula(job, model, job.labels, None)
+    return _sensitivities(job, model)
+
+
+def _of_copula(
+    job: Job, model: GaussianCopula, names: tuple[str, ...], curve: BaseCorrelationCurve | None
+) -> Report:
+    _only(job)
+    quotes = [entry if isinstance(entry, Quote) else None for entry in job.entries]
+    arguments = model, job.instruments, quotes, job.terms
+    if model.method == "large-pool":
+        return correlation_report(*arguments)
+    by_name = name_risk_report(*arguments, names, curve)
+    if all(isinstance(quote.instrument, Index) for quote in job.quotes):
+        return by_name
+    return replace(_joined(correlation_report(*arguments), by_name), records=by_name.records)
+
+
+def _only(job: Job, *keys: str) -> None:
+    if unused := sorted(job.tables.risk.model_fields_set - set(keys)):
+        raise InputError(f"risk.{unused[0]} does not apply here: it is for systemic risk")
+
+
+def _sensitivities(job: Job, model: Model) -> Report:
+    _only(job, "parameters")
+    if not job.instruments:
+        raise InputError("there is nothing at risk: add [[tranches]], [[baskets]] or [[index]]")
+    found = sensitivities(
+        model, job.instruments, parameters=job.tables.risk.parameters, **job.terms
+    )
+    names = labels(job.instruments, model._loss_is_fraction)
+    slopes = {key: to_numpy(getattr(found, key)) for key in ("spread", "upfront")}
+    tables = [
+        Table(
+            f"Change in {key} (bp) for a unit of each parameter",
+            ["parameter", *names],
+            [
+                [name, *map(number, 1e4 * row)]
+                for name, row in zip(found.parameters, s.T, strict=True)
+            ],
+        )
+        for key, s in slopes.items()
+    ]
     records = [
-        {"measure": title, "of": name, "time": a, "later": b, "value": value}
-        for title, curves in _groups(data, len(model.names)).items()
-        for name, values in curves
-        for a, b, value in zip(first, later, values, strict=True)
+        {"name": name, "parameter": parameter} | {key: s[i, k] for key, s in slopes.items()}
+        for i, name in enumerate(names)
+        for k, parameter in enumerate(found.parameters)
     ]
-    tables = _tables(data, columns)
-    return Report(head | data, tables, draw, records=records, headline=headline)
+    by_parameter = dict(zip(found.parameters, 1e4 * slopes["spread"].T, strict=True))
+    return Report(
+        {"names": names, "parameters": found.parameters, **slopes},
+        tables,
+        functools.partial(_draw, names, by_parameter),
+        records=records,
+        headline={
+            f"bp per unit of {k}": dict(zip(names, v, strict=True)) for k, v in by_parameter.items()
+        },
+    )
 
 
-def _curves(
-    data: Mapping[str, Any],
-    name: str,
-    pattern: str,
-    most: int,
-    shown: Callable[..., bool] = lambda *_: True,
-) -> list[tuple[str, np.ndarray]]:
-    """Return the labelled entries of a measure, each over the first axis."""
-    values = np.asarray(data[name])
-    entries = np.ndindex(values.shape[1:]) if values.shape[1] <= most else ()
-    return [
-        (pattern.format(*(data["classes"][i] for i in e)), values[:, *e])
-        for e in entries
-        if shown(*e)
-    ]
-
-
-def _groups(data: Mapping[str, Any], most: int) -> dict[str, list[tuple[str, np.ndarray]]]:
-    """Return the measures by title; those of many classes are cut down to the pool's."""
-    pair, several = "{} given {}", len(data["stability_index"][0]) > 1
-    return {
-        "Stability Index": [
-            ("pool given pool", np.asarray(data["pool_stability_index"])),
-            *_curves(data, "stability_index", pair, most * several),
-        ],
-        "Distress dependence": _curves(data, "distress_dependence", pair, most),
-        "Probability of cascade effects": [
-            *_curves(data, "pool_cascade_effects", "any other name given {}", most * most),
-            *_curves(data, "cascade_effects", pair, most, operator.ne),
-        ],
-        "Default correlation": _curves(data, "default_correlation", "{} and {}", most, operator.le),
-        "Joint probability of distress": [("all names", np.asarray(data["joint_distress"]))],
-    }
-
-
-def _tables(data: Mapping[str, Any], columns: Sequence[str]) -> list[Table | str]:
-    error, groups = max(data["error"]), _groups(data, _MOST_CLASSES_SHOWN)
-
-    def resolved(probability: float) -> str:
-        return f"{probability:.4e}" if probability > error else f"< {2 * error:.0e}"
-
-    formats: list[Callable[[float], str]] = [number, percent, percent, percent, resolved]
-    sections: list[Table | str] = [
-        Table(title, ["", *columns], [[name, *map(show, values)] for name, values in curves])
-        for (title, curves), show in zip(groups.items(), formats, strict=True)
-        if curves
-    ]
-    if len(data["stability_index"][0]) > _MOST_CLASSES_SHOWN:
-        sections.append("The matrices of so many classes are given only by --json.")
-    return sections
-
-
-def _draw(data: Mapping[str, Any], x: np.ndarray, label: str, figure: "Figure") -> None:
-    groups = {title: c for title, c in _groups(data, _MOST_CLASSES_DRAWN).items() if c}
-    for axes, (title, curves) in zip(
-        plots.panels(figure, len(groups)), groups.items(), strict=True
-    ):
-        unit, scale = ("expected defaults", 1) if title == "Stability Index" else ("per cent", 100)
-        plots.lines(axes, x, [(name, scale * values) for name, values in curves], (label, unit))
-        for line in axes.lines:
-            line.set(marker="o" if len(x) <= 30 else "", markersize=4)
-        axes.set_title(title)
+def _draw(names: list[str], slopes: dict[str, np.ndarray], figure: "Figure") -> None:
+    shown = list(slopes.items())[: plots.MOST_PANELS]
+    for panel, (parameter, values) in zip(plots.panels(figure, len(shown)), shown, strict=True):
+        plots.bars(panel, names, {parameter: values}, f"spread (bp) per unit of {parameter}")

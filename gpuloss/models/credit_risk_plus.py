@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloss.distribution import _BELOW_ONE
+from gpuloss.distribution import BELOW_ONE
 from gpuloss.domains import TOLERANCE, Choice, Instance, Real, Several, refusal, require
 from gpuloss.laws.name_hazards import PerName
 from gpuloss.models.loans.contributions import Contributions, allocate
@@ -92,7 +92,7 @@ class CreditRiskPlus(Value):
         p : float or array_like
             The levels of value at risk and expected shortfall; 0 ≤ p < 1.
         """
-        return allocate(current_backend(), self, np.asarray(_BELOW_ONE.check("p", p)))
+        return allocate(current_backend(), self, np.asarray(BELOW_ONE.check("p", p)))
 
     def _check(self) -> None:
         if self.obligors > MAX_OBLIGORS:

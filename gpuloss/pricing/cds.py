@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuloss.batch import map_batch
+from gpuloss.display import Columns, Tabular
 from gpuloss.domains import FRACTION, entry_name, refusal
 from gpuloss.laws.discount import Discounting, discounting
 from gpuloss.laws.intensity import INTENSITY, Intensity
@@ -23,8 +24,8 @@ MAX_TENORS = 1000
 _SMALLEST_ANNUITY = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
-class CdsPrices:
+@dataclass(frozen=True, eq=False, repr=False)
+class CdsPrices(Tabular):
     """Prices per unit of notional; each is a backend array of shape ``batch + maturity``.
 
     Attributes
@@ -43,6 +44,9 @@ class CdsPrices:
     upfront: Array
     protection_leg: Array
     annuity: Array
+
+    def _columns(self) -> Columns:
+        return Columns(self._fields("spread upfront protection_leg annuity"))
 
 
 def maturities(name: str, given: Any) -> np.ndarray:

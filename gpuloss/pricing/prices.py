@@ -74,8 +74,7 @@ class Prices(Tabular):
 
     def _columns(self) -> Columns:
         has_positions = any(i.notional is not None for i in self._book.instruments)
-        fields = ["spread", "upfront", "protection_leg", "annuity", *["value"] * has_positions]
-        values = {name: getattr(self, name) for name in fields}
+        values = self._fields("spread upfront protection_leg annuity" + " value" * has_positions)
         return Columns(values | {"error": self.error[..., None]}, {"tranche": self._book.labels})
 
 

@@ -34,6 +34,8 @@ class _Date(Domain):
 class _Maturity(Domain):
     def check(self, name: str, value: Any) -> float | datetime.date:
         is_date = isinstance(value, str | datetime.date | np.datetime64)
+        if isinstance(value, str) and not value[:4].isdigit():
+            raise refusal(name, value, "a number of years, or a date such as '2012-03-20'")
         return DATE.check(name, value) if is_date else _YEARS.check(name, value)
 
 

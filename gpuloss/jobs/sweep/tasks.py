@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gpuloss.calibration.calibrate import calibrate
-from gpuloss.calibration.fit import _OUTCOMES, Fit
+from gpuloss.calibration.fit import OUTCOMES, Fit
 from gpuloss.calibration.free import FreeParameters
 from gpuloss.domains import Choice, Real
 from gpuloss.jobs.quantities import LEVELS, checked_quantity, distribution_of, has_times
@@ -168,7 +168,7 @@ class Calibrate(Price):
         values = free.read(HOST, flattened(fit.model), points)
         columns |= {f"fitted.{name}": values[:, i, None] for i, name in enumerate(free.names)}
         status, failed = to_numpy(fit._status), ~to_numpy(fit.converged)
-        unconverged = [(failed & (status == c), f"the fit {text}") for c, text in _OUTCOMES.items()]
+        unconverged = [(failed & (status == c), f"the fit {text}") for c, text in OUTCOMES.items()]
         return Figures(columns, [*unconverged, *faults])
 
     def _fit(self, case: Case, rate: Any) -> Fit:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuloss.display import Columns, Tabular
 from gpuloss.models.levy.classes import FrailtyClasses
 from gpuloss_backends.backend import Array, Backend
 
@@ -14,8 +15,8 @@ from gpuloss_backends.backend import Array, Backend
 _LEAST_CLOCK = 1e-100
 
 
-@dataclass(frozen=True, eq=False)
-class SystemicRisk:
+@dataclass(frozen=True, eq=False, repr=False)
+class SystemicRisk(Tabular):
     """Measures of distress by a later time t′, given distress by t, as backend arrays.
 
     In the matrices, the row i is the class that is affected, and the column j the class in which
@@ -48,6 +49,13 @@ class SystemicRisk:
     pool_cascade_effects: Array
     joint_distress: Array
     error: Array
+
+    def _columns(self) -> Columns:
+        values = self._fields("stability_index distress_dependence cascade_effects")
+        values["pool_cascade_effects"] = self.pool_cascade_effects[..., None, :]
+        for name, array in self._fields("pool_stability_index joint_distress").items():
+            values[name] = array[..., None, None]
+        return Columns(values, {"class": None, "given class": None})
 
 
 def measures(

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch
+from gpuloss.display import Columns, Tabular
 from gpuloss.lookup import look_up, sums_before
 from gpuloss.models.loans.law import LoanBookDistribution, loss_law, on_lattice, working_bytes
 from gpuloss.models.loans.sectors import Bands, Sector, banded, compounded, orderings
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
 _MOST_UNEXPLAINED = 1e-5
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Contributions:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Contributions(Tabular):
     """Euler contributions in money. Over the last axis, each adds up to the book's own figure.
 
     Attributes
@@ -48,6 +49,12 @@ class Contributions:
     expected_shortfall: Array
     error: Array
     distribution: LoanBookDistribution
+
+    def _columns(self) -> Columns:
+        mean, std = to_numpy(self.expected_loss), to_numpy(self.std)
+        levels = tuple(range(mean.ndim - 1, self.value_at_risk.ndim - 1))
+        values = {"expected_loss": np.expand_dims(mean, levels), "std": np.expand_dims(std, levels)}
+        return Columns(values | self._fields("value_at_risk expected_shortfall"), {"obligor": None})
 
 
 def allocate(backend: Backend, book: "CreditRiskPlus", levels: np.ndarray) -> Contributions:

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gpuloss.display import Columns, Tabular
 from gpuloss.domains import TOLERANCE, Instance, Real, require
 from gpuloss.numerics.laguerre import rules, singularities
 from gpuloss.numerics.laguerre.evaluation import values_at
@@ -51,8 +52,8 @@ Sampler: TypeAlias = Callable[[np.ndarray], Array]
 """Gives the transform at host nodes, in the shape (rows, nodes)."""
 
 
-@dataclass(frozen=True, eq=False)
-class Inversion:
+@dataclass(frozen=True, eq=False, repr=False)
+class Inversion(Tabular):
     """An inverse Laplace transform, as backend arrays of shape ``batch + times``.
 
     Attributes
@@ -63,6 +64,9 @@ class Inversion:
 
     values: Array
     error: Array
+
+    def _columns(self) -> Columns:
+        return Columns(self._fields("values error"))
 
 
 def invert_laplace(transform: Callable[..., Any], times: Any, *, tolerance: float = 1e-10) -> Array:

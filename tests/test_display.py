@@ -1,0 +1,61 @@
+"""Every result prints as a table and converts to a DataFrame with its own numbers."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import gpuloss as gl
+from support.backends import host
+
+BOOK = [gl.Tranche(0, 0.1, running=0.05), gl.Tranche(0.1, 0.3)]
+QUOTES = [gl.Quote(BOOK[0], upfront=[0.1, 0.11]), gl.Quote(BOOK[1], spread=0.004)]
+POOL = gl.GaussianCopula(hazards=np.linspace(0.01, 0.03, 6), correlation=0.3)
+LEVY = gl.LevyFrailty(names=(2, 3), hazards=(0.01, 0.02), eta=[1.2, 2], beta=1)
+LOANS = gl.CreditRiskPlus(
+    exposures=[1, 2, 5], default_probabilities=[0.1, 0.2, 0.1], variances=[[0.5], [1]]
+)
+DEBT = gl.RecoveryProcess(debt=10, intensity=5, payment=gl.Exponential(mean=2))
+
+# For each result: how to make it, and a field of it.
+RESULTS = {
+    "prices": (lambda: gl.price(LEVY, BOOK, maturity=1), "spread"),
+    "cds": (lambda: gl.price_cds([0.01, 0.02], [1, 3, 5]), "annuity"),
+    "fit": (lambda: gl.calibrate(POOL, QUOTES, free="correlation", maturity=2), "residuals"),
+    "sensitivities": (lambda: gl.sensitivities(LEVY, BOOK, maturity=1), "upfront"),
+    "name risk": (lambda: gl.name_risk(POOL, BOOK, maturity=1), "jump_to_default"),
+    "base": (
+        lambda: gl.base_correlation(POOL, gl.Quote(BOOK[0], spread=0.08), maturity=1),
+        "correlation",
+    ),
+    "systemic": (lambda: LEVY.systemic_risk([1, 2, 3]), "distress_dependence"),
+    "contributions": (lambda: LOANS.contributions([0.9, 0.99, 0.995]), "expected_shortfall"),
+    "simulation": (lambda: DEBT.simulate([1, 2], paths=100, seed=0), "standard_error"),
+    "regimes": (lambda: gl.Ehrenfest._example().regimes_and_defaults(1), "probabilities"),
+}
+COLUMNS = {"residuals": "residual", "probabilities": "probability"}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_result_is_a_table_of_its_numbers(name):
+    make, field = RESULTS[name]
+    result, column = make(), COLUMNS.get(field, field)
+    values, frame = host(getattr(result, field)), result.to_pandas()
+    assert list(frame[column]) == list(values.ravel())
+    assert frame.index.nlevels == values.ndim
+    for text in repr(result), result._repr_html_():
+        assert column in text
+        assert f"{values.ravel()[-1]:z.7g}" in text
+    assert len(repr(result).splitlines()) < 32
+
+
+def test_rows_are_labelled_and_come_from_any_backend(backend):
+    prices = gl.price(POOL.replace(correlation=[0.1, 0.5]), BOOK, maturity=1)
+    assert prices.to_pandas().loc[(1, "10-30%"), "spread"] == host(prices.spread)[1, 1]
+    assert list(LEVY.to_pandas()["eta"]) == [1.2, 2]
+
+
+def test_a_missing_pandas_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ImportError, match="pip install pandas"):
+        POOL.to_pandas()
