@@ -139,7 +139,7 @@ def test_panjer_forms_equal_the_plain_recursion(emulated, rows, support, points,
 @given(seeds, st.integers(1, 3), st.integers(1, 20), st.integers(0, 2**32 - 30), st.integers(1, 30))
 def test_candidate_forms_agree_on_any_shape(emulated, seed, streams, paths, first, count):
     random = np.random.default_rng(seed)
-    numbers = random.integers(0, 2**32, streams), random.integers(0, 2**63, paths)
+    numbers = random.integers(0, 2**32, streams), random.integers(0, 2**51, paths)
     arguments = seed, *numbers, first, count, random.random((paths, streams)).T
     expected = thinning_candidates(PORTABLE, *arguments)
     for backend in Backend(), emulated:
@@ -148,11 +148,12 @@ def test_candidate_forms_agree_on_any_shape(emulated, seed, streams, paths, firs
         assert_close(found[1:], expected[1:])
 
 
-@given(seeds, st.integers(1, 3), st.sampled_from([1, 7, 8, 9, 513]), st.integers(1, 4))
+@given(seeds, st.integers(1, 3), st.sampled_from([1, 7, 8, 9, 129, 513]), st.integers(1, 4))
 def test_thinned_sum_forms_agree_on_any_shape(emulated, seed, rows, paths, dates):
     random = np.random.default_rng(seed)
     process = random.uniform([5, 0, 0, 0.1, 0.3, -1], [9, 5, 3, 9, 3, 1], (rows, 6))
-    numbers = random.integers(0, 2**32, rows), random.integers(0, 2**63, paths)
+    first = int(random.integers(0, 2**50))
+    numbers = random.integers(0, 2**32, rows), range(first, first + paths)
     arguments = seed, *numbers, np.sort(random.uniform(0, 3, dates)), process
     for backend in Backend(), emulated:
         expected = thinned_sums(PORTABLE, *arguments)

@@ -39,7 +39,7 @@ def uniforms(
 ) -> tuple[Array, Array, Array]:
     """Return three uniforms strictly inside (0, 1), of 48, 32 and 48 bits, for each counter.
 
-    `event` and `stream` are below 2**32, and `path` below 2**63; they are int64 and broadcast.
+    `event` and `stream` are below 2**32, and `path` below 2**51; they are int64 and broadcast.
     """
     xp = backend.xp
     event, stream, path = (xp.astype(a, xp.uint64) for a in (event, stream, path))

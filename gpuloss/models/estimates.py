@@ -77,7 +77,8 @@ def mean_and_std(
         values = outcomes(paths)
         mean = xp.sum(values, axis=-1) / len(paths)
         values -= mean[..., None]
-        return _Moments(mean, xp.sum(values * values, axis=-1), len(paths))
+        values *= values
+        return _Moments(mean, xp.sum(values, axis=-1), len(paths))
 
     def task(_: Backend, chunk: slice) -> list[Array]:
         merged = [functools.reduce(_Moments.merged, map(of_block, s)) for s in strands[chunk]]

@@ -147,9 +147,8 @@ def discounted_sums(
         *columns, streams = xp.broadcast_arrays(
             process.bound + _NO_RATE, *process.closed_form, rate, process.streams
         )
-        numbers = xp.arange(paths.start, paths.stop, dtype=xp.int64, device=backend.device)
         table = xp.stack(columns, axis=1)
-        return thinned_sums(backend, process.seed, streams, numbers, backend.asarray(times), table)
+        return thinned_sums(backend, process.seed, streams, paths, backend.asarray(times), table)
     totals = None
     for found in events(backend, process, paths, slots):
         values = found.marks * xp.exp(-rate[:, None, None] * found.times)

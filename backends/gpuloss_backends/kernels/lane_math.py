@@ -9,6 +9,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from gpuloss_backends.kernels.lanes import LANES, VECTOR, WIDTH, fused, repeated
 from gpuloss_backends.philox import MULTIPLIERS, ROUNDS, WORD
@@ -18,6 +19,9 @@ _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
 # Added to this, a whole number stands in the low bits of the float.
 _WHOLE = 1.5 * 2.0**_FRACTION_BITS
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+
+SMALL = 0.347
+"""Half of log 2, rounded up: the largest size of an argument of `exp_of_small`."""
 
 
 def _floats(value: float) -> Any:
@@ -42,10 +46,31 @@ def _polynomial(builder: Any, x: Any, coefficients: Iterable[float]) -> Any:
     return terms[0]
 
 
+def economised(series: Iterable[float], low: float, high: float, terms: int) -> list[float]:
+    """Shorten a power series to `terms`, spreading its error over [low, high] (Lanczos)."""
+    kept = np.array(list(series))
+    while kept.size > terms:
+        ripple = Chebyshev.basis(kept.size - 1, [low, high]).convert(kind=Polynomial).coef
+        kept = (kept - kept[-1] / ripple[-1] * ripple)[:-1]
+    return kept.tolist()
+
+
+# The leading terms stay exact, so that exp(0) is 1 and a logarithm near 0 keeps its digits.
+_EXP_TAIL = economised((1 / math.factorial(n) for n in range(2, 15)), -SMALL, SMALL, 10)
+_EXP_SERIES = [1.0, 1.0, *_EXP_TAIL]
+_LOG_SERIES = [2.0, *economised((2 / n for n in range(3, 23, 2)), 0.0, 0.02944, 7)]
+
+
 def _as_floats(builder: Any, words: Any) -> Any:
     """Convert whole numbers below 2**51; only AVX-512 has an instruction for it."""
     shifted = builder.add(words, _words(_bits_of(_WHOLE)))
     return builder.fsub(builder.bitcast(shifted, VECTOR), _floats(_WHOLE))
+
+
+def _as_words(builder: Any, floats: Any) -> Any:
+    """Undo `_as_floats`."""
+    shifted = builder.bitcast(builder.fadd(floats, _floats(_WHOLE)), _WORDS)
+    return builder.sub(shifted, _words(_bits_of(_WHOLE)))
 
 
 def lane_function(emit: Callable[[Any, Any], Any]) -> Any:
@@ -63,6 +88,9 @@ def polynomial(coefficients: Iterable[float]) -> Any:
     return lane_function(functools.partial(_polynomial, coefficients=tuple(coefficients)))
 
 
+exp_of_small = polynomial(_EXP_SERIES)
+
+
 @lane_function
 def nearest_whole(builder: Any, x: Any) -> Any:
     """Round x, which is below 2**51 in size."""
@@ -77,7 +105,7 @@ def exp(builder: Any, x: Any) -> Any:
     rounded = fused(builder, x, _floats(1 / math.log(2)), _floats(_WHOLE))
     twos = builder.fsub(rounded, _floats(_WHOLE))
     rest = fused(builder, twos, _floats(-_LN2_LOW), fused(builder, twos, _floats(-_LN2_HIGH), x))
-    series = _polynomial(builder, rest, (1 / math.factorial(n) for n in range(14)))
+    series = _polynomial(builder, rest, _EXP_SERIES)
     exponent = builder.shl(builder.bitcast(rounded, _WORDS), _words(_FRACTION_BITS))
     return builder.bitcast(builder.add(builder.bitcast(series, _WORDS), exponent), VECTOR)
 
@@ -90,36 +118,35 @@ def log(builder: Any, x: Any) -> Any:
     twos = builder.sub(biased, _words(_EXPONENT_BIAS))
     near_one = builder.bitcast(builder.sub(bits, builder.shl(twos, shift)), VECTOR)
     s = builder.fdiv(builder.fsub(near_one, _floats(1.0)), builder.fadd(near_one, _floats(1.0)))
-    series = _polynomial(builder, builder.fmul(s, s), (2 / n for n in range(1, 21, 2)))
+    series = _polynomial(builder, builder.fmul(s, s), _LOG_SERIES)
     return fused(builder, _as_floats(builder, twos), _floats(math.log(2)), builder.fmul(s, series))
 
 
 @intrinsic
-def uniforms(typing: Any, keys: Any, event: Any, stream: Any, paths: Any, vector: Any) -> Any:
-    """Return `philox.uniforms` for vector number `vector` of the int64 array `paths`.
+def uniforms(typing: Any, keys: Any, events: Any, stream: Any, paths: Any) -> Any:
+    """Return `philox.uniforms` for lanes of `events` and `paths`, whole numbers below 2**51.
 
     `keys` is the flat int64 array of `philox.round_keys`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def data(position: int) -> Any:
-            array = context.make_array(signature.args[position])
-            return array(context, builder, arguments[position]).data
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
 
         def key(index: int) -> Any:
-            return repeated(builder, builder.load(builder.gep(data(0), [ir.IntType(64)(index)])))
+            return repeated(builder, builder.load(builder.gep(data, [ir.IntType(64)(index)])))
 
         def low(words: Any, bits: int = 32) -> Any:
             return builder.and_(words, _words(WORD >> (32 - bits)))
 
         def unit(words: Any, bits: int) -> Any:
-            scale = 2.0**-bits
-            return fused(builder, _as_floats(builder, words), _floats(scale), _floats(scale / 2))
+            """Return (words + 1/2) / 2**bits, from a float whose last place is 2**-bits."""
+            lead = 2.0 ** (_FRACTION_BITS - bits)
+            raised = builder.bitcast(builder.or_(words, _words(_bits_of(lead))), VECTOR)
+            return builder.fsub(raised, _floats(lead - 2.0 ** -(bits + 1)))
 
-        address = builder.gep(builder.bitcast(data(3), _WORDS.as_pointer()), [arguments[4]])
-        path, half, quarter = builder.load(address, align=8), _words(32), _words(16)
-        c0, c1 = repeated(builder, arguments[1]), repeated(builder, arguments[2])
-        c2, c3 = path, builder.lshr(path, half)
+        half, quarter = _words(32), _words(16)
+        c0, c2 = _as_words(builder, arguments[1]), _as_words(builder, arguments[3])
+        c1, c3 = repeated(builder, arguments[2]), builder.lshr(c2, half)
         # Only the low half of a lane counts, so the high halves are cleared just where it matters.
         for turn in range(ROUNDS):
             one, two = (
@@ -133,7 +160,7 @@ def uniforms(typing: Any, keys: Any, event: Any, stream: Any, paths: Any, vector
         draws = [unit(gap, 48), unit(low(c1), 32), unit(mark, 48)]
         return context.make_tuple(builder, signature.return_type, draws)
 
-    return types.UniTuple(LANES, 3)(keys, types.int64, types.int64, paths, types.intp), generate
+    return types.UniTuple(LANES, 3)(keys, LANES, types.int64, LANES), generate
 
 
 def whole_vectors(values: np.ndarray) -> np.ndarray:

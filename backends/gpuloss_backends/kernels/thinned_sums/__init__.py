@@ -5,7 +5,9 @@
 time. The paths are those that the `thinning` kernel's candidates give.
 
 seed : int
-streams, paths : int64, (rows,) and (paths,)
+streams : int64, (rows,)
+paths : range
+    Of consecutive path numbers, not empty.
 times : (times,)
     Increasing.
 process : (rows, 6)
@@ -15,15 +17,13 @@ process : (rows, 6)
 
 from typing import Any
 
-import numpy as np
-
 from gpuloss_backends.backend import Backend
 from gpuloss_backends.kernels.kernel import Kernel
 
 
 def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
     process = [[5, 5, 0, 2, 1, 0.05], [9, 8, 0.7, 0.3, 1.5, -0.1], [1e-100, 0, 0, 1, 1, 0]]
-    streams, paths = backend.indices([0, 2**32 - 1, 7]), backend.indices(np.arange(rows) * 3**20)
+    streams, paths = backend.indices([0, 2**32 - 1, 7]), range(2**32 - 5, 2**32 - 5 + rows)
     return 2**64 - 3**30, streams, paths, backend.asarray([0, 0.5, 2]), backend.asarray(process)
 
 

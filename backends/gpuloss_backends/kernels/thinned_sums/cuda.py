@@ -6,11 +6,12 @@ from gpuloss_backends.philox import WORD
 
 
 def run(
-    backend: Backend, seed: int, streams: Array, paths: Array, times: Array, process: Array
+    backend: Backend, seed: int, streams: Array, paths: range, times: Array, process: Array
 ) -> Array:
     """Sum the marks; the package describes the arguments."""
-    sums = backend.full((streams.size, times.size, paths.size), 0.0)
-    inputs = [contiguous(backend, array) for array in (streams, paths, times, process)]
+    sums = backend.full((streams.size, times.size, len(paths)), 0.0)
+    inputs = [contiguous(backend, array) for array in (streams, times, process)]
     launch = cuda_launcher(backend, __package__, "sum_path")
-    launch(streams.size * paths.size, *sums.shape, seed & WORD, seed >> 32, *inputs, sums)
+    key = seed & WORD, seed >> 32
+    launch(streams.size * len(paths), *sums.shape, paths.start, *key, *inputs, sums)
     return sums

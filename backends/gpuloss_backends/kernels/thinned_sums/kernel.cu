@@ -2,9 +2,9 @@
 
 // Follows one path of one row to the last time.
 extern "C" __global__ void sum_path(
-    long long rows, long long dates, long long paths, long long key_low, long long key_high,
+    long long rows, long long dates, long long paths, long long first_path,
+    long long key_low, long long key_high,
     const long long* __restrict__ stream_numbers,  // (rows,)
-    const long long* __restrict__ path_numbers,    // (paths,)
     const double* __restrict__ times,              // (dates,)
     const double* __restrict__ process,            // (rows, 6)
     double* __restrict__ sums)                     // (rows, dates, paths)
@@ -19,7 +19,7 @@ extern "C" __global__ void sum_path(
     double arrival = 0.0, sum = 0.0;
     for (long long event = 0, date = 0;; ++event) {
         const Uniforms drawn =
-            uniforms(key_low, key_high, event, stream_numbers[row], path_numbers[path]);
+            uniforms(key_low, key_high, event, stream_numbers[row], first_path + path);
         arrival -= log(drawn.gap);
         const double when = arrival / bound;
         for (; date < dates && times[date] < when; ++date)
