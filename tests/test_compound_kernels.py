@@ -15,6 +15,7 @@ from gpuloss_backends import philox
 from gpuloss_backends.backend import Backend
 from gpuloss_backends.kernels import (
     lane_math,
+    lognormal_tail,
     normal_cdf,
     panjer_recursion,
     thinned_sums,
@@ -111,6 +112,17 @@ def test_the_normal_distribution_function_keeps_its_digits_in_the_tail(backend):
     assert_close(normal_cdf(backend, backend.asarray([-1e6, 1e6])), [0, 1])
 
 
+@pytest.mark.parametrize(("rows", "laws", "points"), [(1, 1, 1), (3, 1, 13), (1, 4, 8), (3, 3, 99)])
+def test_the_lognormal_tail_equals_that_of_scipy(backend, rows, laws, points):
+    random = np.random.default_rng(0)
+    x = np.exp(random.uniform(-20, 20, (points, rows))).T
+    x[0, -1] = 0.0
+    mu, sigma = random.uniform([-3, 1], [3, 4], (laws, 2)).T
+    found = lognormal_tail(backend, *map(backend.asarray, (x, mu, 1 / sigma, [0.5])))
+    expected = stats.lognorm.sf(x, sigma[:, None], scale=np.exp(mu + sigma / 2)[:, None])
+    assert_close(found, expected, rtol=2e-13)
+
+
 @given(
     rows=st.integers(1, 4),
     support=st.integers(1, 80),
@@ -152,6 +164,7 @@ def test_candidate_forms_agree_on_any_shape(emulated, seed, streams, paths, firs
 def test_thinned_sum_forms_agree_on_any_shape(emulated, seed, rows, paths, dates):
     random = np.random.default_rng(seed)
     process = random.uniform([5, 0, 0, 0.1, 0.3, -1], [9, 5, 3, 9, 3, 1], (rows, 6))
+    process[0, 5] /= 10  # a mild discount takes a shorter route
     first = int(random.integers(0, 2**50))
     numbers = random.integers(0, 2**32, rows), range(first, first + paths)
     arguments = seed, *numbers, np.sort(random.uniform(0, 3, dates)), process

@@ -7,11 +7,7 @@ from gpuloss.laws.severity import HUGE, SCALE, Severity
 from gpuloss.values import declare
 from gpuloss_backends import special
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.kernels import normal_cdf
-
-
-def _log(backend: Backend, x: Array) -> Array:
-    return backend.xp.log(x + 1e-300)
+from gpuloss_backends.kernels import lognormal_tail
 
 
 class _SizeBiased(Severity):
@@ -99,17 +95,14 @@ class Lognormal(_SizeBiased):
     mu: Array = declare(Real(-70.0, 70.0))
     sigma: Array = declare(Real(1e-3, 10.0, logarithmic=True))
 
-    def _score(self, backend: Backend, x: Array) -> Array:
-        return (self.mu[:, None] - _log(backend, x)) * (1.0 / self.sigma[:, None])
-
     def _sf(self, backend: Backend, x: Array) -> Array:
-        return normal_cdf(backend, self._score(backend, x))
+        return lognormal_tail(backend, x, self.mu, 1.0 / self.sigma, backend.full((1,), 0.0))
 
     def _weighted(self, backend: Backend, x: Array, order: int) -> tuple[Array, Array, Array]:
-        shift = order * self.sigma[:, None]
-        score = self._score(backend, x) + shift
-        moment = backend.xp.exp(order * self.mu[:, None] + shift * shift / 2)
-        return moment, normal_cdf(backend, -score), normal_cdf(backend, score)
+        slope, shift = 1.0 / self.sigma, order * self.sigma
+        moment = backend.xp.exp(order * self.mu + shift * shift / 2)[:, None]
+        below = lognormal_tail(backend, x, self.mu, -slope, -shift)
+        return moment, below, lognormal_tail(backend, x, self.mu, slope, shift)
 
     def _draw(self, backend: Backend, uniform: Array) -> Array:
         score = special.ndtri(backend, uniform)
@@ -131,7 +124,7 @@ class Weibull(_SizeBiased):
 
     def _hazard(self, backend: Backend, x: Array) -> Array:
         xp = backend.xp
-        exponent = self.shape[:, None] * _log(backend, x / self.scale[:, None])
+        exponent = self.shape[:, None] * xp.log(x / self.scale[:, None] + 1e-300)
         return xp.where(x > 0.0, xp.exp(xp.minimum(exponent, 10.0)), 0.0)
 
     def _sf(self, backend: Backend, x: Array) -> Array:

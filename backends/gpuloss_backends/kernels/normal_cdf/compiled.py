@@ -31,7 +31,7 @@ _scaled_ratio = polynomial(_fit())
 def run(backend: Backend, x: Array) -> Array:
     """Return the distribution function at `x`."""
     values = whole_vectors(x.reshape(-1))
-    _in_place(values)
+    cdf_in_place(values)
     return values[: x.size].reshape(x.shape)
 
 
@@ -45,7 +45,8 @@ def upper_tail(size: Lanes) -> Lanes:
 
 
 @jit
-def _in_place(values: Array) -> None:
+def cdf_in_place(values: Array) -> None:
+    """Replace the whole vectors of `values` by the distribution function at them."""
     zero, one = splat(0.0), splat(1.0)
     for vector in range(values.size // WIDTH):
         x = load(values, vector)
