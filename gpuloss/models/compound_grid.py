@@ -62,9 +62,9 @@ def choose_grid(
     exact = np.array(False)
     if step is None:
         usual, most = (points, points) if points else (_USUAL_POINTS[method], _MOST_POINTS)
-        finest = _rounded(reach / max(1, most - 1), up=True)
+        finest = round_step(reach / max(1, most - 1), up=True)
         step = np.minimum(np.maximum(fine, 2 * reach / usual), coarsest)
-        step = finest if points else np.maximum(_rounded(step, up=False), finest)
+        step = finest if points else np.maximum(round_step(step, up=False), finest)
         exact = (discrete > 0) & ((unit * (usual - 1) >= reach) | (unit >= step))
         step = np.where(exact, unit, _dividing(step, unit, up=bool(points)))
         if (excess := np.max(np.where(exact, 0, step / coarsest), initial=0.0)) > 3:
@@ -100,7 +100,7 @@ def _dividing(step: np.ndarray, unit: np.ndarray, up: bool) -> np.ndarray:
     return np.where(np.abs(steps - np.rint(steps)) > 1e-14 * steps, unit / whole, step)
 
 
-def _rounded(step: np.ndarray, up: bool) -> np.ndarray:
+def round_step(step: np.ndarray, up: bool) -> np.ndarray:
     """Round to 1, 2, 2.5 or 5 times a power of ten, on which limits and deductibles lie."""
     power = 10.0 ** np.floor(np.log10(step))
     place = _ROUND_STEPS.searchsorted(step / power, side="left" if up else "right") - (not up)

@@ -65,7 +65,12 @@ def _transform(
     length, damping, undamping, z_less_one = plan(backend, points, padding, tilt)
     # The claim's transform less 1, from its tails: z - 1 is exact where the transform is near 1.
     outside = tails[:, -1:]
-    offset = xp.fft.rfft((tails - outside) * damping, n=length, axis=1)
+    # NumPy transforms several rows at once only if they come padded.
+    padded = backend.empty((tails.shape[0], length))
+    padded[:, :points], padded[:, points:] = tails, outside
+    padded -= outside
+    padded *= damping
+    offset = xp.fft.rfft(padded, axis=1)
     offset *= z_less_one
     offset -= outside
     # The offset at frequency 0, and its limit at high ones: the count magnifies its rounding.
@@ -78,12 +83,12 @@ def _transform(
     law = xp.maximum(signed, 0.0)
     total = xp.sum(law, axis=1)
     raised = total - xp.sum(signed, axis=1)
-    wrapped = math.exp(-tilt * length / points) * xp.abs(known[:, 1] - total)
-    peak = xp.real(spectrum[:, 0])
-    low = peak + xp.abs(nudged[:, 0] - peak) / _NUDGE
-    high = xp.abs(nudged[:, 1] - known[:, 0]) / _NUDGE
-    magnified = math.exp(tilt) * (3.0 * (1 / tilt + 1 / points) * low + high)
-    return law, 1.5 * wrapped + 2.0 * raised + _EPSILON * (2.0 * math.sqrt(points) + magnified)
+    wrapped = 1.5 * math.exp(-tilt * length / points) * xp.abs(known[:, 1] - total)
+    peak, rounding = xp.real(spectrum[:, 0]), _EPSILON * math.exp(tilt) / _NUDGE
+    low = _NUDGE * peak + xp.abs(nudged[:, 0] - peak)
+    high = xp.abs(nudged[:, 1] - known[:, 0])
+    magnified = (3.0 * (1 / tilt + 1 / points) * rounding) * low + rounding * high
+    return law, wrapped + 2.0 * raised + magnified + 2.0 * _EPSILON * math.sqrt(points)
 
 
 @functools.lru_cache(maxsize=8)
@@ -91,14 +96,15 @@ def _plan(
     backend: Backend, points: int, padding: float, tilt: float
 ) -> tuple[int, Array, Array, Array]:
     """Return the transform's length, the damping and its inverse, and z - 1 at each frequency."""
-    xp, length, decay = backend.xp, _fast_length(math.ceil(padding * points)), tilt / points
-    damping = xp.exp(backend.arange(0, points) * -decay)
+    xp, length, decay = backend.xp, fast_length(math.ceil(padding * points)), tilt / points
+    damping = xp.exp(backend.arange(0, length) * -decay)
     half_turn = xp.tan(backend.arange(0, length // 2 + 1) * (math.pi / length))
     sine = (2.0 * math.exp(-decay)) * half_turn / (1.0 + half_turn * half_turn)
-    return length, damping, 1.0 / damping, (math.expm1(-decay) - sine * half_turn) - 1j * sine
+    z_less_one = (math.expm1(-decay) - sine * half_turn) - 1j * sine
+    return length, damping, 1.0 / damping[:points], z_less_one
 
 
-def _fast_length(least: int) -> int:
+def fast_length(least: int) -> int:
     """Return the first even length from `least` on that has no prime factor above 5."""
     odd_parts = (1, 3, 5, 9, 15, 25, 27, 45, 75, 81, 125)
     return min(odd << max(1, (-(-least // odd) - 1).bit_length()) for odd in odd_parts)
