@@ -11,7 +11,7 @@ from scipy import stats
 
 import gpuloss as gl
 from gpuloss_backends.backend import Backend
-from support.backends import assert_close, host
+from support.backends import STRICT, assert_close, count_waits, host
 from support.claims import ONE
 from support.strategies import log_uniform
 
@@ -171,3 +171,11 @@ def test_a_higher_bound_changes_the_paths_and_not_the_law(backend):
 def test_what_would_bias_the_result_is_refused(backend, intensity, options, message):
     with pytest.raises(gl.InputError, match=message):
         gl.MarkedPoisson(intensity=intensity, marks=UNIT).simulate(1, **{"paths": 10} | options)
+
+
+def test_a_simulation_downloads_no_array():
+    process = gl.MarkedPoisson(intensity=[2, 3], marks=gl.Lomax(shape=3, scale=1))
+    with gl.use_backend(STRICT), count_waits() as calls:
+        process.simulate([1, 2], paths=100)
+    assert calls
+    assert "__dlpack__" not in calls

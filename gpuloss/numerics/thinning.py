@@ -57,8 +57,8 @@ class Events(NamedTuple):
 
     Attributes
     ----------
-    positions : numpy.ndarray, shape (paths,)
-        Of these paths among those that were asked for.
+    places : int64 array, shape (paths asked for,)
+        Where each path is on the last axis of the others; one past its end if the path has ended.
     times : array, shape (rows or 1, candidates, paths)
         Increasing along each path.
     kept : array of bool, the same shape
@@ -66,7 +66,7 @@ class Events(NamedTuple):
     marks : array, the same shape
     """
 
-    positions: np.ndarray
+    places: Array
     times: Array
     kept: Array
     marks: Array
@@ -91,14 +91,14 @@ def round_length(expected: float) -> int:
 def events(backend: Backend, process: Process, paths: range, slots: int) -> Iterator[Events]:
     """Yield the candidates of `paths` in rounds of about `slots` at most, over all rows."""
     xp, expected = backend.xp, expected_candidates(backend, process)
-    positions = np.arange(len(paths))
+    places = xp.arange(len(paths), dtype=xp.int64, device=backend.device)
+    numbers, going = places + paths.start, len(paths)
     clock = backend.full((process.streams.shape[0], len(paths)), 0.0)
     bound = process.bound[:, None, None]
     first, behind = 0, 0.0
-    while positions.size:
-        room = max(1, slots // (process.rows * positions.size))
+    while True:
+        room = max(1, slots // (process.rows * going))
         count = min(round_length(expected - behind), room)
-        numbers = backend.indices(positions + paths.start)
         drawn = thinning_candidates(
             backend, process.seed, process.streams, numbers, first, count, clock
         )
@@ -110,12 +110,18 @@ def events(backend: Backend, process: Process, paths: range, slots: int) -> Iter
             # Candidates past the horizon are held at it, where the next piece's rate may begin.
             check_bound(backend, xp.where(kept, rates, 0.0), bound, times)
             kept = kept & (drawn[1, ...] * bound < rates)
-        yield Events(positions, times, kept, _on_planes(backend, process.marks, drawn[2, ...]))
+        yield Events(places, times, kept, _on_planes(backend, process.marks, drawn[2, ...]))
         clock, first = drawn[0, :, -1, :], first + count
-        slowest = to_numpy(xp.min(clock, axis=0))
-        going = np.flatnonzero(slowest <= expected)
-        positions, clock = positions[going], xp.take(clock, backend.indices(going), axis=1)
-        behind = float(slowest[going].mean()) if going.size else 0.0
+        slowest = xp.min(clock, axis=0)
+        stays = slowest <= expected
+        ranks = xp.cumulative_sum(xp.astype(stays, xp.int64))
+        if not (going := int(ranks[-1])):
+            return
+        behind = float(xp.sum(xp.where(stays, slowest, 0.0))) / going
+        order = xp.argsort(xp.astype(~stays, xp.int8), stable=True)[:going]
+        numbers, clock = xp.take(numbers, order, axis=0), xp.take(clock, order, axis=1)
+        moved = xp.concat([xp.where(stays, ranks - 1, going), ranks[-1:]])
+        places = xp.take(moved, places, axis=0)
 
 
 def _on_planes(backend: Backend, function: Callable[[Array], Array], x: Array) -> Array:
@@ -155,10 +161,7 @@ def discounted_sums(
         values = xp.where(found.kept, values, 0.0)
         earlier = (xp.where(found.times <= time, values, 0.0) for time in times[:-1].tolist())
         sums = xp.stack([xp.sum(due, axis=1) for due in itertools.chain(earlier, [values])], axis=1)
-        if totals is None:
-            totals = sums
-        else:
-            totals = totals + _placed(backend, sums, found.positions, paths, 0.0)
+        totals = sums if totals is None else totals + _placed(backend, sums, found.places, 0.0)
     return totals
 
 
@@ -167,7 +170,7 @@ def event_counts(backend: Backend, process: Process, paths: range, slots: int) -
     xp, counts = backend.xp, backend.full((process.rows, 1, len(paths)), 0.0)
     for found in events(backend, process, paths, slots):
         more = xp.sum(xp.astype(found.kept, xp.float64), axis=1, keepdims=True)
-        counts += _placed(backend, more, found.positions, paths, 0.0)
+        counts += _placed(backend, more, found.places, 0.0)
     return [counts[:, 0, :]]
 
 
@@ -187,18 +190,14 @@ def event_lists(
     for found in events(backend, process, paths, slots):
         for store, values, padding in (times, found.times, math.inf), (marks, found.marks, 0.0):
             own = spread_rows(backend, xp.where(found.kept, values, padding), process.rows)
-            store.append(_placed(backend, own, found.positions, paths, padding))
+            store.append(_placed(backend, own, found.places, padding))
         if sum(part.shape[1] for part in times[1:]) > longest:
             compact()
     compact()
     return xp.matrix_transpose(times[0]), xp.matrix_transpose(marks[0])
 
 
-def _placed(
-    backend: Backend, values: Array, positions: np.ndarray, paths: range, padding: float
-) -> Array:
+def _placed(backend: Backend, values: Array, places: Array, padding: float) -> Array:
     """Spread the last axis of `values` over all the paths."""
-    source = np.full(len(paths), positions.size)
-    source[positions] = np.arange(positions.size)
     padded = backend.xp.concat([values, backend.full((*values.shape[:2], 1), padding)], axis=2)
-    return backend.xp.take(padded, backend.indices(source), axis=2)
+    return backend.xp.take(padded, places, axis=2)
