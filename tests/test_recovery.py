@@ -192,12 +192,14 @@ def test_simulation_agrees_within_four_standard_errors(backend, payment):
     process = PAPER.replace(rate=0.2, intensity=intensity, payment=payment, tolerance=1e-4)
     law, times = process.recovery_rate([0.5, 2]), [0.5, 2]
     found = process.simulate(times, paths=4000 if backend.name == "strict" else 40_000)
+    with gl.use_backend("numpy"):
+        remaining = process.remaining_debt(times).mean()
     for estimate, exact in [
-        (found, law.mean()),
-        (found.completion_probability, law.mass_at_maximum),
-        (found.remaining_debt, process.remaining_debt(times).mean()),
+        (found, host(law.mean())),
+        (found.completion_probability, host(law.mass_at_maximum)),
+        (found.remaining_debt, remaining),
     ]:
-        assert (abs(host(estimate.mean) - host(exact)) < 4 * host(estimate.standard_error)).all()
+        assert (abs(host(estimate.mean) - exact) < 4 * host(estimate.standard_error)).all()
 
 
 def test_at_time_zero_or_with_no_payments_all_is_owed(backend):
@@ -242,9 +244,10 @@ def test_a_row_of_a_batch_equals_that_row_alone(backend):
     completed = host(batch.completion_time_mean(0.5))
     assert found.shape == (2, 3, 1, 2)
     for index, row in ((0, 0), (6, 0, 1)), ((1, 2), (10, -0.1, 3)):
-        alone = process(*row)
-        assert_close(alone.remaining_debt(times).std(), found[index], atol=1e-4 * row[0])
-        assert_close(alone.completion_time_mean(0.5), completed[index], atol=1e-4)
+        with gl.use_backend("numpy"):
+            alone = process(*row)
+            assert_close(alone.remaining_debt(times).std(), found[index], atol=1e-4 * row[0])
+            assert_close(alone.completion_time_mean(0.5), completed[index], atol=1e-4)
 
 
 def test_many_horizons_in_small_chunks_equal_each_alone():

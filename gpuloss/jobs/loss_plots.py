@@ -87,3 +87,5 @@ def recovery_histogram(model: RecoveryProcess, horizon: float, figure: "Figure")
     }
     named = [(name, 100 * to_numpy(values)) for name, values in curves.items()]
     plots.lines(summary, middles, named, ("time (years)", "%"))
+    # The curves may lie anywhere from 0 to 100%, so the legend goes above them all.
+    summary.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, fontsize="small")

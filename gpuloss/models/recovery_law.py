@@ -1,7 +1,6 @@
 """The law of the share of a debt that is recovered, refined until it has converged."""
 
 import math
-from fractions import Fraction
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +10,7 @@ from gpuloss.bounded_distribution import BoundedDistribution, bounded
 from gpuloss.laws.counts import Poisson
 from gpuloss.models.random_sum import BYTES_PER_POINT, random_sum
 from gpuloss.models.recovery_payments import Payments
+from gpuloss.numerics.common_unit import lattice_for
 from gpuloss.values import trusted
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import map_chunks, spread_rows
@@ -26,7 +26,7 @@ _CHECKPOINTS = np.append(0.0, (np.arange(64) + 0.618034) / 64)
 # And where it is watched in deviations from the mean, since a narrow law falls between those.
 _SCORES = np.arange(-2, 3) + 0.381966
 _MOST_EXACT_CELLS = MAX_CELLS // 8
-# A share this near a fraction, relatively, is that fraction; and so little interest is none.
+# So little interest is none.
 _ROUNDING = 1e-12
 _MOST_NODES = 256
 _MOST_PANJER_CELLS = 2**17
@@ -133,7 +133,7 @@ class Solver:
                 return [backend.full((1,), 1.0)]
             debt, rate, values = map(to_numpy, (flat.debt, flat.rate, atoms.values))
             shares = np.where(rate[:, None] == 0, np.minimum(values / debt[:, None], 1.0), 1.0)
-            return [backend.asarray([_common_denominator(row) for row in shares])]
+            return [backend.asarray(_common_denominators(shares))]
 
         parts = to_numpy(map_batch(self._backend, task, [self._process], [()], 2**16)[0])
         cells = 1
@@ -142,15 +142,12 @@ class Solver:
         return cells * 2 ** max(0, math.ceil(math.log2(_FIRST_CELLS / cells)))
 
 
-def _common_denominator(shares: np.ndarray) -> int:
-    """Return the fewest cells on whose edges all `shares` lie, or 1 if it takes too many."""
-    cells = 1
-    for share in shares.tolist():
-        fraction = Fraction(share).limit_denominator(_MOST_EXACT_CELLS)
-        cells = math.lcm(cells, fraction.denominator)
-        if cells > _MOST_EXACT_CELLS or abs(fraction - share) > _ROUNDING * share:
-            return 1
-    return cells
+def _common_denominators(shares: np.ndarray) -> np.ndarray:
+    """Return for each row the fewest cells on whose edges its `shares` lie, or 1 if too many."""
+    with_debt = np.column_stack([shares, np.ones(len(shares))])
+    lattice = lattice_for(with_debt, _MOST_EXACT_CELLS * with_debt.shape[1] + 1, otherwise=1)
+    cells = lattice.sizes[:, -1]
+    return np.where(lattice.exact & (cells <= _MOST_EXACT_CELLS), cells, 1.0)
 
 
 def _engine_tolerance(process: "RecoveryProcess") -> float:

@@ -22,6 +22,7 @@ _GAUSS_ORDER = 10
 _CLOCK_PANELS = 256
 _ELEMENTS_AT_ONCE = 2**20
 _MOST_ATOMS_AT_ONCE = 32
+_NODE_POINTS_AT_ONCE = 2**15
 
 
 class Payments(NamedTuple):
@@ -50,7 +51,7 @@ class Payments(NamedTuple):
         tails = functools.partial(lattice_tails, backend, discretisation, step, cells + 1)
         smooth = discrete = backend.full((self.rows, self.horizons.size, cells + 1), 0.0)
         if (law := self.payment._continuous(backend)) is not None:
-            smooth = self._continuous(law, tails, nodes)
+            smooth = self._continuous(law, tails, nodes, cells)
         if (atoms := self.payment._atoms(backend)) is not None:
             knots, times, expected = self._panels(_CLOCK_PANELS)
             discounted = expected * xp.exp(-self.rate[:, None, None] * backend.asarray(times))
@@ -77,7 +78,9 @@ class Payments(NamedTuple):
         expected = backend.xp.reshape(rates, (-1, *nodes.shape)) * backend.asarray(weights)
         return knots, nodes, expected
 
-    def _continuous(self, law: Severity, tails: Callable[..., Array], nodes: int) -> Array:
+    def _continuous(
+        self, law: Severity, tails: Callable[..., Array], nodes: int, cells: int
+    ) -> Array:
         """Interpolate the smooth effect of discounting in time, and weigh it by the intensity."""
         backend, xp, latest = self.backend, self.backend.xp, self._latest()
         knots, times, expected = self._panels(nodes)
@@ -88,16 +91,32 @@ class Payments(NamedTuple):
         ends = backend.indices(knots.searchsorted(self.horizons))
         weights = xp.take(sums_before(backend, by_panel), ends, axis=1) @ to_weights
 
-        def passing_at(time: float) -> Array:
-            owed = (self.debt * xp.exp(self.rate * time))[:, None]
-            return tails(
-                lambda x: law._sf(backend, x * owed), lambda x: law._areas(backend, x * owed) / owed
+        moments = backend.asarray(latest * (1 + places) / 2)
+        every_owed = (self.debt[:, None] * xp.exp(self.rate[:, None] * moments))[:, :, None]
+
+        def weighted(part: slice) -> Array:
+            """Take several nodes at once: side by side for the law, as rows for the lattice."""
+            owed = every_owed[:, part, :]
+
+            def amounts(x: Array) -> Array:
+                return xp.reshape(x * owed, (owed.shape[0], -1))
+
+            def sf(x: Array) -> Array:
+                return xp.reshape(law._sf(backend, amounts(x)), (-1, x.shape[1]))
+
+            def areas(x: Array) -> Array:
+                # Each node ends in a stretch that leads to no point of its own, and is dropped.
+                edges = amounts(x)
+                found = law._areas(backend, xp.concat([edges, edges[:, -1:]], axis=1))
+                found = xp.reshape(found, (-1, owed.shape[1], x.shape[1]))[:, :, :-1] / owed
+                return xp.reshape(found, (-1, x.shape[1] - 1))
+
+            return weights[:, :, part] @ xp.reshape(
+                tails(sf, areas), (-1, owed.shape[1], cells + 1)
             )
 
-        return sum(
-            weights[:, :, node : node + 1] * passing_at(time)[:, None, :]
-            for node, time in enumerate((latest * (1 + places) / 2).tolist())
-        )
+        size = max(1, _NODE_POINTS_AT_ONCE // (self.rows * cells))
+        return sum(weighted(slice(i, min(i + size, nodes))) for i in range(0, nodes, size))
 
 
 class _Clock(NamedTuple):
