@@ -41,7 +41,7 @@ from gpuloss.laws.discrete import Empirical, SeverityTable
 from gpuloss.laws.dwell import Erlang, Hyperexponential, Hypoexponential
 from gpuloss.laws.intensity import ExponentialDecay, PiecewiseConstant, PiecewiseLinear
 from gpuloss.models.base import Model
-from gpuloss.models.compound import CompoundDistribution, compound
+from gpuloss.models.compound import Compound, CompoundDistribution, compound
 from gpuloss.models.credit_risk_plus import CreditRiskPlus
 from gpuloss.models.custom import CustomPool, parameter
 from gpuloss.models.ehrenfest import Ehrenfest
@@ -77,6 +77,7 @@ __all__ = [
     "Binomial",
     "BoundedDistribution",
     "CdsPrices",
+    "Compound",
     "CompoundDistribution",
     "Contributions",
     "CountTable",

@@ -76,7 +76,7 @@ def _with_groups(report: Report, model: GroupedPool, times: list[float]) -> Repo
 
 def _compound(job: Job, model: Compound) -> Report:
     _only(job)
-    law = model.distribution()
+    law = model.loss()
     report = _described(job, law, "loss", None, in_percent=False)
     step, points, beyond = float(law.step), law.probabilities.shape[-1], float(law.mass_beyond)
     note = (

@@ -5,7 +5,6 @@ from typing import Any
 from gpuloss.distribution import Distribution
 from gpuloss.domains import Choice
 from gpuloss.models.base import Model
-from gpuloss.models.compound import Compound
 from gpuloss.models.pool import Pool
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.values import Value
@@ -28,7 +27,5 @@ def checked_quantity(name: str, model: Value, quantity: str | None) -> str:
 
 def distribution_of(model: Value, quantity: str, times: Any) -> Distribution:
     """Return the distribution of a checked `quantity`, at `times` if the model has them."""
-    if isinstance(model, Compound):
-        return model.distribution()
     method = getattr(model, quantity.replace("-", "_"))
     return method(times) if has_times(model) else method()

@@ -177,7 +177,7 @@ def _times(backend: Backend, claims: Array, moment: Array) -> Array:
 
 
 class Compound(Value):
-    """The arguments of `compound`."""
+    """A compound law as a model, to save or to sweep. Its keywords are those of `compound`."""
 
     count: Count = declare(COUNT)
     severity: Severity = declare(SEVERITY)
@@ -187,8 +187,8 @@ class Compound(Value):
     discretisation: str | None = declare(DISCRETISATION, default=None)
     tolerance: float = declare(TOLERANCE, default=1e-10)
 
-    def distribution(self) -> CompoundDistribution:
-        """Compute the law."""
+    def loss(self) -> CompoundDistribution:
+        """Return the distribution of the sum, of shape ``batch``."""
         backend, step, points, exact = current_backend(), self.step, self.points, False
         if step is None or points is None:
             step, points, exact = choose_grid(
@@ -281,4 +281,4 @@ def compound(
         method=method,
         discretisation=discretisation,
         tolerance=tolerance,
-    ).distribution()
+    ).loss()

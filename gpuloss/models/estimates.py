@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gpuloss.display import Columns, Tabular
 from gpuloss.domains import Whole
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.chunking import map_chunks
@@ -15,8 +16,8 @@ PATHS = Whole(2, 10**13)
 _STRANDS = 64
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Tabular):
     """A Monte Carlo estimate; each field is a backend array of shape ``batch + times``.
 
     Attributes
@@ -30,6 +31,9 @@ class Estimate:
     mean: Array
     std: Array
     standard_error: Array
+
+    def _columns(self) -> Columns:
+        return Columns(self._fields("mean std standard_error"))
 
 
 def estimate(mean: Array, std: Array, paths: int) -> Estimate:

@@ -30,7 +30,7 @@ _MAX_HORIZON = 100.0
 _PAID_OFF = 1 - 1e-12
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class RecoverySimulation(Simulation):
     """A `Simulation` of the recovery rate. Its ``paths`` go on after the debt is paid off.
 

@@ -49,7 +49,7 @@ class Paths:
     counts: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Estimate):
     """An `Estimate`, with the `Paths` behind it as ``paths`` if they were asked for."""
 

@@ -7,6 +7,7 @@ from gpuloss_backends.kernels.factor_recursion import factor_recursion
 from gpuloss_backends.kernels.frailty_pair import frailty_pair
 from gpuloss_backends.kernels.grid_resolvent import grid_resolvent_series
 from gpuloss_backends.kernels.grid_uniformization import uniformize_grid
+from gpuloss_backends.kernels.lognormal_tail import lognormal_tail
 from gpuloss_backends.kernels.name_effects import name_effects
 from gpuloss_backends.kernels.normal_cdf import normal_cdf
 from gpuloss_backends.kernels.panjer import panjer_recursion
@@ -24,6 +25,7 @@ KERNELS = (
     thinning_candidates,
     thinned_sums,
     normal_cdf,
+    lognormal_tail,
     complex_exp,
     factor_recursion,
     name_effects,
@@ -40,6 +42,7 @@ __all__ = [
     "factor_recursion",
     "frailty_pair",
     "grid_resolvent_series",
+    "lognormal_tail",
     "name_effects",
     "normal_cdf",
     "panjer_recursion",

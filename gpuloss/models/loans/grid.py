@@ -7,9 +7,9 @@ import numpy as np
 
 from gpuloss.batch import map_batch
 from gpuloss.lookup import count_up_to, look_up
-from gpuloss.models.compound_grid import MAX_POINTS, _rounded, common_unit
+from gpuloss.models.compound_grid import MAX_POINTS, common_unit, round_step
 from gpuloss.models.loans.sectors import BYTES_PER_OBLIGOR, default_losses, sectors_of, tail_sums
-from gpuloss.numerics.compound_fft import _fast_length
+from gpuloss.numerics.compound_fft import fast_length
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import InputError
 
@@ -55,8 +55,8 @@ def survey(backend: Backend, book: "CreditRiskPlus") -> Survey:
     reach, lattice_reach, fine, unit = map(to_numpy, needs)
     step, is_rough = book.step, np.zeros(reach.shape, dtype=bool)
     if step is None:
-        step = _rounded(np.minimum(fine, reach / _FEWEST_POINTS), up=False)
-        step = np.maximum(step, _rounded(reach / _MOST_POINTS, up=True))
+        step = round_step(np.minimum(fine, reach / _FEWEST_POINTS), up=False)
+        step = np.maximum(step, round_step(reach / _MOST_POINTS, up=True))
         is_rough = unit * _MOST_POINTS < reach
         step, lattice_reach = np.where(is_rough, (step, lattice_reach), (unit, reach))
     needed = float(np.max(lattice_reach / step, initial=1.0)) + 2
@@ -65,7 +65,7 @@ def survey(backend: Backend, book: "CreditRiskPlus") -> Survey:
             f"this step needs {needed:.1e} points to hold the loss, and the limit is "
             f"{MAX_POINTS:,}; use a larger step, or leave it out"
         )
-    points = _fast_length(math.ceil(needed))
+    points = fast_length(math.ceil(needed))
     return Survey(np.asarray(step), points, is_rough, variance, no_loss)
 
 

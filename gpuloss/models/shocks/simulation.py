@@ -29,7 +29,7 @@ _BLOCK_VALUES = 2**18
 _START, _SOJOURNS, _SHOCKS, _STREAMS = 0, 1, 2, 1000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ShockSimulation(Estimate):
     """An `Estimate` of the loss, of shape ``batch + times``.
 
