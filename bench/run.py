@@ -46,7 +46,7 @@ def run_here(name: str, backend: str, rounds: int) -> dict[str, Any]:
         workload.ours(np.random.default_rng(1))()
         peak = peak_megabytes()  # before the baseline has run
         found = measure(workload, rounds)
-    agrees = found["difference"] <= workload.allowed
+    agrees = bool(found["difference"] <= workload.allowed)
     verdict = "goal met" if found["ratio"] >= workload.goal else "required met"
     verdict = verdict if found["ratio"] >= workload.required else "TOO SLOW"
     line = (

@@ -52,7 +52,12 @@ def chains(draw):
     return as_generator(rates), intensities, initial, np.arange(levels - 1.0, -1, -1)
 
 
-@given(chain=chains(), times=st.integers(1, 20), joint=st.booleans(), longest=st.integers(1, 40))
+@given(
+    chain=chains(),
+    times=st.integers(1, 20) | st.just(300),
+    joint=st.booleans(),
+    longest=st.integers(1, 40),
+)
 def test_uniformization_forms_agree_on_any_shape_and_layout(emulated, chain, times, joint, longest):
     rows = len(chain[0])
     rate = np.linspace(13, 11, rows)

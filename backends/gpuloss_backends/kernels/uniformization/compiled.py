@@ -27,6 +27,8 @@ from gpuloss_backends.kernels.uniformization import few_rows
 # Result columns that share one pass over the Poisson weights; `_mix` is unrolled to match.
 _COLUMNS = 6
 _FEW_ROWS = 2
+# The Poisson weights of this many times take at most 15 MB.
+_MOST_TIMES = 256
 # The per-regime vectors of a group of rows, in units of one uniformization step.
 _FROM_BELOW, _FROM_ABOVE, _DIAGONAL, _INTENSITY, _INITIAL, _STAY, _INFLOW, _FIELDS = range(8)
 
@@ -46,6 +48,11 @@ def run(
     """Sum the series; the package describes the arguments."""
     rows, regimes = intensities.shape
     shape = rows, jumps.shape[1], at_risk.shape[0], regimes if joint else 1
+    if rows > _FEW_ROWS and shape[1] > _MOST_TIMES:
+        chain = generator, intensities, initial, at_risk, rate
+        blocks = (slice(start, start + _MOST_TIMES) for start in range(0, shape[1], _MOST_TIMES))
+        parts = [run(backend, *chain, jumps[:, b], terms[:, b], longest, joint) for b in blocks]
+        return np.concatenate(parts, axis=1)
     result = np.empty(shape)
     inputs = [
         contiguous(backend, a)
@@ -80,13 +87,13 @@ def _sum_series(
     chain = scratch(regimes * _FIELDS)
     far_rates = scratch(regimes * regimes)
     far_pairs = np.empty((regimes * regimes, 2), np.int64)
-    poisson = scratch(3 * times)
+    poisson, weights = scratch(3), scratch(longest * times)
     stops = np.empty(times, np.int64)
     # One more slot in front, for the empty term before a level's first, and one vector behind.
     history = scratch((longest + 1) * regimes + 1)
     totals = scratch(longest)
     columns = scratch(longest * _COLUMNS)
-    sums = scratch(_COLUMNS)
+    sums = scratch(times * _COLUMNS)
     group = np.empty(WIDTH, np.int64)
     reciprocals = np.empty(longest)
     for term in range(longest):
@@ -98,7 +105,9 @@ def _sum_series(
         far = _gather_chain(
             generator, intensities, initial, rate, group, chain, far_rates, far_pairs
         )
-        length = _gather_weights(jumps, first_weights, terms, longest, group, poisson, stops)
+        length = _gather_weights(
+            jumps, first_weights, terms, reciprocals, group, poisson, weights, stops
+        )
         column = 0
         for level in range(levels):
             _advance(chain, far_rates, far_pairs, far, at_risk, level, length, history, totals)
@@ -113,7 +122,9 @@ def _sum_series(
                 column += 1
                 if place == _COLUMNS - 1 or column == levels * shown:
                     first = column - place - 1
-                    _mix(columns, poisson, stops, reciprocals, group, first, column, sums, result)
+                    _mix(
+                        columns, weights, stops, first // shown, group, first, column, sums, result
+                    )
 
 
 @helper
@@ -162,22 +173,29 @@ def _gather_weights(
     jumps: Array,
     first_weights: Array,
     terms: Array,
-    longest: int,
+    reciprocals: Array,
     group: Array,
     poisson: Array,
+    weights: Array,
     stops: Array,
 ) -> int:
-    """Put a group's Poisson laws in lanes; return the most terms that any of them needs."""
-    length = 1
+    """Put a group's Poisson laws in lanes, one after another; return the longest one's terms."""
+    length, start, zero = 1, 0, splat(0.0)
     for time in range(stops.size):
         most = 1.0
         for lane in range(WIDTH):
             row = group[lane]
-            poisson[(3 * time) * WIDTH + lane] = jumps[row, time]
-            poisson[(3 * time + 1) * WIDTH + lane] = first_weights[row, time]
-            poisson[(3 * time + 2) * WIDTH + lane] = terms[row, time]
+            poisson[lane] = jumps[row, time]
+            poisson[WIDTH + lane] = first_weights[row, time]
+            poisson[2 * WIDTH + lane] = terms[row, time]
             most = max(most, terms[row, time])
-        stops[time] = min(math.ceil(most), longest)
+        stops[time] = min(math.ceil(most), reciprocals.size)
+        mean, weight, cut = load(poisson, 0), load(poisson, 1), load(poisson, 2)
+        for term in range(stops[time]):
+            store(weights, start + term, weight)
+            factor = mean * splat(reciprocals[term])
+            weight = weight * where_less(splat(term + 1.0), cut, factor, zero)
+        start += stops[time]
         length = max(length, stops[time])
     return length
 
@@ -234,37 +252,43 @@ def _advance(
 @helper
 def _mix(
     columns: Array,
-    poisson: Array,
+    weights: Array,
     stops: Array,
-    reciprocals: Array,
+    empty: int,
     group: Array,
     first: int,
     last: int,
     sums: Array,
     result: Array,
 ) -> None:
-    """Weight the terms of the result's columns from `first` up to `last`, for every time."""
-    zero, one = splat(0.0), splat(1.0)
-    for time in range(stops.size):
-        jumps, weight = load(poisson, 3 * time), load(poisson, 3 * time + 1)
-        terms, next_term = load(poisson, 3 * time + 2), one
-        s0 = s1 = s2 = s3 = s4 = s5 = zero
-        for term in range(stops[time]):
-            at = term * _COLUMNS
+    """Weight the terms of the result's columns from `first` up to `last`, for every time.
+
+    Their first `empty` terms are zero.
+    """
+    times, width, start = stops.size, result.shape[2], 0
+    for time in range(times):
+        s0 = s1 = s2 = s3 = s4 = s5 = splat(0.0)
+        for term in range(empty, stops[time]):
+            at, weight = term * _COLUMNS, load(weights, start + term)
             s0 = fma(weight, load(columns, at), s0)
             s1 = fma(weight, load(columns, at + 1), s1)
             s2 = fma(weight, load(columns, at + 2), s2)
             s3 = fma(weight, load(columns, at + 3), s3)
             s4 = fma(weight, load(columns, at + 4), s4)
             s5 = fma(weight, load(columns, at + 5), s5)
-            weight = weight * where_less(next_term, terms, jumps * splat(reciprocals[term]), zero)
-            next_term = next_term + one
-        store(sums, 0, s0)
-        store(sums, 1, s1)
-        store(sums, 2, s2)
-        store(sums, 3, s3)
-        store(sums, 4, s4)
-        store(sums, 5, s5)
-        for place in range(last - first):
-            for lane in range(WIDTH):
-                result[group[lane], time, first + place] = sums[place * WIDTH + lane]
+        start += stops[time]
+        at = time * _COLUMNS
+        store(sums, at, s0)
+        store(sums, at + 1, s1)
+        store(sums, at + 2, s2)
+        store(sums, at + 3, s3)
+        store(sums, at + 4, s4)
+        store(sums, at + 5, s5)
+    flat = result.reshape(-1)
+    for lane in range(WIDTH):
+        for time in range(times):
+            # Unsigned indices spare numba's test for negative ones.
+            to = np.uint64((group[lane] * times + time) * width + first)
+            source = np.uint64(time * _COLUMNS * WIDTH + lane)
+            for place in range(np.uint64(last - first)):
+                flat[to + place] = sums[source + place * np.uint64(WIDTH)]
