@@ -3,6 +3,7 @@
 import functools
 import tempfile
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,26 +44,26 @@ def _difference(random: np.random.Generator) -> float:
     return np.abs(_swept(grid, keep=True) - gl.to_numpy(_in_memory(grid).spread).ravel()).max()
 
 
-def calibrations() -> gl.Sweep:
-    """Fit five parameters to each of 10,000 sets of four quotes."""
+def calibrations(hundreds: int = 100, **keywords: Any) -> gl.Sweep:
+    """Fit five parameters to each of some hundreds of sets of four quotes."""
     quotes = [gl.Quote(ehrenfest.TRANCHES[0], upfront=0.0945)]
     spreads = zip(ehrenfest.TRANCHES[1:], (17.75e-4, 5e-4, 2.625e-4), strict=True)
     quotes += [gl.Quote(tranche, spread=spread) for tranche, spread in spreads]
     grid = {
-        "tranches[0].upfront": np.linspace(0.08, 0.11, 100),
+        "tranches[0].upfront": np.linspace(0.08, 0.11, hundreds),
         "tranches[1].spread": np.linspace(16e-4, 20e-4, 100),
     }
     free = ["speed", "alpha", "beta", "gamma", "delta"]
-    return _swept(grid, tranches=quotes, task="calibrate", free=free)
+    return _swept(grid, tranches=quotes, task="calibrate", free=free, **keywords)
 
 
-def workers() -> str:
-    """Price two million points on one worker of one thread, and on two, with their start-up."""
+def on_workers(sweep: Callable[..., Any]) -> str:
+    """Run a sweep on one worker of one thread, and on two, with their start-up."""
     seconds = []
     for count in 1, 2:
         start = time.perf_counter()
         with gl.use_backend(threads=1):
-            _swept(_grid(np.random.default_rng(count), 448), workers=count)
+            sweep(workers=count)
         seconds.append(time.perf_counter() - start)
     one, two = seconds
     return f"{one:.1f} s on one worker, {two:.1f} s on two: {one / two:.2f} times (required 1.6)"
@@ -87,5 +88,8 @@ SCALE_RUNS = {
     "sweep-memory-1e5": lambda: _swept(_grid(np.random.default_rng(0), 100)),
     "sweep-memory-1e6": lambda: _swept(_grid(np.random.default_rng(0), _MILLION)),
     "sweep-calibrations": calibrations,
-    "sweep-workers": workers,
+    "sweep-workers-fits": lambda: on_workers(functools.partial(calibrations, 1000)),
+    "sweep-workers-prices": lambda: on_workers(
+        functools.partial(_swept, _grid(np.random.default_rng(0), 2 * _MILLION))
+    ),
 }

@@ -5,6 +5,7 @@ import gc
 import logging
 import queue
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -17,6 +18,7 @@ from gpuloss.jobs.sweep.workers import LOOPBACK, LocalWorkers
 from gpuloss_backends.errors import BackendError, InputError
 
 _CONNECT_SECONDS = 5.0
+_POLL_SECONDS = 0.25
 _PARTS_A_THREAD = 2
 _ATTEMPTS = 3
 _SETTINGS = {"distributed.admin.large-graph-warning-threshold": "2GB"}
@@ -42,16 +44,19 @@ class Cluster:
         shared = client.submit(bytes, cloudpickle.dumps(plan), key=f"{name}-plan")
         waiting = [(part, 1) for part in reversed(parts)]
         running: dict[Any, tuple[int, int]] = {}
+        threads, asked = self._threads(), time.monotonic()
         try:
             while waiting or running:
-                room = _PARTS_A_THREAD * max(self._threads(), 1) - len(running)
+                if time.monotonic() - asked >= _POLL_SECONDS:
+                    threads, asked = self._threads(), time.monotonic()
+                room = _PARTS_A_THREAD * max(threads, 1) - len(running)
                 for part, attempt in [waiting.pop() for _ in range(min(room, len(waiting)))]:
                     key = f"{name}-{part}-{attempt}"
                     future = client.submit(work, shared, part, key=key, priority=-part)
                     running[future] = part, attempt
                     future.add_done_callback(done.put)
                 try:
-                    future, outcome = fetched.get(timeout=0.5)
+                    future, outcome = fetched.get(timeout=_POLL_SECONDS)
                 except queue.Empty:
                     continue
                 part, attempt = running.pop(future)
@@ -59,6 +64,7 @@ class Cluster:
                 if isinstance(outcome, bytes):
                     yield part, outcome
                 else:
+                    self._threads()  # a lost scheduler is the better reason
                     _check_lost(outcome, part, attempt)
                     waiting.append((part, attempt + 1))
         finally:
@@ -145,7 +151,7 @@ def connected(scheduler: Any, workers: int | None, log: Callable[[str], None]) -
                 scheduler = stack.enter_context(_local_scheduler()).scheduler_address
                 local = LocalWorkers(scheduler, workers)
                 stack.callback(local.close)
-            client = stack.enter_context(_client(scheduler))
+            client = stack.enter_context(_client(scheduler, local is not None))
         if local is None:
             for problem in client.run(_remote_work(), on_error="ignore").values():
                 if problem:
@@ -175,14 +181,16 @@ def _cause(error: BaseException) -> str:
     return (error.__cause__ and _cause(error.__cause__)) or " ".join(str(error).split())
 
 
-def _client(address: str) -> Any:
+def _client(address: str, is_local: bool) -> Any:
     from distributed import Client
 
     try:
         if isinstance(address, str):
             with ThreadPoolExecutor(1) as aside:  # a notebook's own thread has a running loop
                 aside.submit(asyncio.run, _greet(address)).result()
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        # Other machines' workers may be out of our reach, so their results go by the scheduler.
+        keywords = {"set_as_default": False, "direct_to_workers": is_local}
+        return Client(address, timeout=_CONNECT_SECONDS, **keywords)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise BackendError(f"cannot reach the scheduler at {address}: {_cause(error)}") from None
 
