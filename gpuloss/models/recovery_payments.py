@@ -22,7 +22,8 @@ _GAUSS_ORDER = 10
 _CLOCK_PANELS = 256
 _ELEMENTS_AT_ONCE = 2**20
 _MOST_ATOMS_AT_ONCE = 32
-_NODE_POINTS_AT_ONCE = 2**15
+# Few enough for a CPU's cache; a GPU wants few launches instead.
+_NODE_POINTS_ON_CPU, _NODE_POINTS_ON_DEVICE = 2**15, 2**22
 
 
 class Payments(NamedTuple):
@@ -115,7 +116,8 @@ class Payments(NamedTuple):
                 tails(sf, areas), (-1, owed.shape[1], cells + 1)
             )
 
-        size = max(1, _NODE_POINTS_AT_ONCE // (self.rows * cells))
+        most = _NODE_POINTS_ON_CPU if backend.form == "compiled" else _NODE_POINTS_ON_DEVICE
+        size = max(1, most // (self.rows * cells))
         return sum(weighted(slice(i, min(i + size, nodes))) for i in range(0, nodes, size))
 
 

@@ -49,6 +49,8 @@ class Case(Value):
     @classmethod
     def stack(cls, cases: Sequence[Self], index: np.ndarray) -> Self:
         """Return ``cases[index]``, which share a signature, as one batch."""
+        if len(cases) == 1:
+            return cases[0]
         used, rows = np.unique(index, return_inverse=True)
         each = [{path: array for path, _, array in named_parameters(cases[i])} for i in used]
         stacks = {path: np.array([own[path] for own in each]) for path in each[0] if each[1:]}

@@ -99,7 +99,7 @@ def read_parts(paths: Sequence[Path], columns: Sequence[str]) -> Iterator["pyarr
 
     for path in paths:
         with pyarrow.parquet.ParquetFile(path, read_dictionary=["status"]) as file:
-            yield file.read(list(dict.fromkeys(columns)), use_threads=False).combine_chunks()
+            yield file.read(list(dict.fromkeys(columns))).combine_chunks()
 
 
 def column_names(paths: Sequence[Path]) -> list[str]:
@@ -128,7 +128,8 @@ def summarised(folder: Folder, shard: Shard, computed: int) -> Sweep:
         points += rows.size
         rows = rows[_count_failures(part.take(rows), failures)]
         scores = part[score].to_numpy()[rows]
-        lowest = [i for i in np.argsort(scores, kind="stable")[:_BEST] if not np.isnan(scores[i])]
+        rivals = np.flatnonzero(scores <= (best[-1][0] if len(best) == _BEST else np.inf))
+        lowest = rivals[np.argsort(scores[rivals], kind="stable")[:_BEST]]
         best = sorted(best + [(scores[i], numbers[rows[i]], path, rows[i]) for i in lowest])[:_BEST]
     reasons = sorted(failures.values(), key=lambda failure: -failure["count"])
     tables = {path: next(read_parts([path], shown)) for path in {entry[2] for entry in best}}

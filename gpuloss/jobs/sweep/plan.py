@@ -1,6 +1,5 @@
 """From the number of a part to its Parquet file. A plan is all that a worker needs."""
 
-import io
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -80,13 +79,14 @@ class Plan:
         """Return the content of a part's file."""
         import pyarrow.parquet
 
-        span, file = self.span(part), io.BytesIO()
+        span, file = self.span(part), pyarrow.BufferOutputStream()
         # One thread a part makes the chunks, and so every digit, the same however many work.
         with use_backend(threads=1):
             table = _Part(self, np.arange(span.start, span.stop)).table()
         repetitive = [name for name in table.column_names if name not in self.task.figures]
-        pyarrow.parquet.write_table(table, file, use_dictionary=repetitive[1:])
-        return file.getvalue()
+        layout = {"use_dictionary": repetitive[1:], "write_statistics": ["point"]}
+        pyarrow.parquet.write_table(table, file, store_schema=False, **layout)
+        return file.getvalue().to_pybytes()
 
 
 class _Part:
@@ -100,14 +100,15 @@ class _Part:
 
     def table(self) -> "pyarrow.Table":
         """Compute every point."""
-        blocks = []
-        for date in self._plan._faults.keys() & np.unique(self._dates).tolist():
+        blocks, is_done = [], np.zeros(self._numbers.size, bool)
+        for date in self._plan._faults.keys() & range(self._dates[0], self._dates[-1] + 1):
             self._mark(np.flatnonzero(self._dates == date), self._plan._faults[date])
         for group in self._groups():
             done = list(self._isolated(self._valid(group), self._run))
             blocks += [block for _, block in done]
-            failed = np.setdiff1d(group, np.concatenate([group[:0], *(rows for rows, _ in done)]))
-            if failed.size:
+            for rows, _ in done:
+                is_done[rows] = True
+            if (failed := group[~is_done[group]]).size:
                 blocks.append(_Block(failed, self._plan._cases[self._dates[group[0]]], {}))
         return self._assembled(blocks)
 
@@ -200,14 +201,20 @@ class _Part:
             values = np.concatenate(list(each), dtype=np.float64)[order]
             return pa.array(values == 1, mask=np.isnan(values)) if name in task.flags else values
 
+        def taken(values: Any, index: np.ndarray) -> "pyarrow.Array":
+            if values.dtype.kind != "U":
+                return pa.array(values[index])
+            # The writer takes coded words as they are, and stores them as plain text.
+            words, codes = np.unique(values, return_inverse=True)
+            return pa.DictionaryArray.from_arrays(codes.astype(np.int32)[index], words.tolist())
+
         head = {"point": self._numbers[rows]}
         if self._plan._dates is not None:
-            head["date"] = pa.array(self._plan._dates[self._dates]).take(rows)
-        head |= {key: pa.array(column).take(rows) for key, column in self._columns.items()}
+            head["date"] = taken(self._plan._dates[self._dates], rows)
+        head |= {key: taken(column, rows) for key, column in self._columns.items()}
         body = {
-            name: pa.array(np.concatenate([own[name] for own in labels])).take(places)
-            for name in labels[0]
+            name: taken(np.concatenate([own[name] for own in labels]), places) for name in labels[0]
         }
         body |= {name: figure(name) for name in task.figures if name not in head}
-        body["status"] = pa.array(list(self._reasons)).take(self._status[rows])
+        body["status"] = taken(np.array(list(self._reasons)), self._status[rows])
         return pa.table(head | body)
