@@ -81,7 +81,7 @@ WORKLOADS = [
         required=0.7,
         goal=1,
         baseline_items=10 * _MILLION**2,
-        most_rounds=2,
+        most_rounds=5,
     )
 ]
 SCALE_RUNS = {

@@ -57,7 +57,7 @@ class Task(ABC):
     options: ClassVar[tuple[str, ...]]
     flags: ClassVar[tuple[str, ...]] = ()
     # The points in a part: enough to repay a call, and few enough to be quickly redone.
-    part_sizes: ClassVar[tuple[int, int]] = (64, 2**13)
+    part_sizes: ClassVar[tuple[int, int]] = (64, 2**14)
 
     figures: list[str]
     point_bytes: int
