@@ -42,7 +42,7 @@ def test_job_examples_run(page, tmp_path):
 def test_links_lead_to_pages_and_headings():
     for page in PAGES:
         for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
-            text = (page.parent / name if name else page).read_text("utf-8")
+            text = (page.parent / name if name else page).read_text("utf-8", "replace")
             headings = [h.lower().replace(" ", "-") for h in re.findall(r"(?m)^#+ (.*)", text)]
             assert anchor in ["", *headings], (page.name, name, anchor)
 

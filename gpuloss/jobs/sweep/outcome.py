@@ -151,7 +151,7 @@ def _count_failures(firsts: "pyarrow.Table", failures: dict[str, Any]) -> np.nda
     status, points = firsts["status"].chunk(0), firsts["point"].to_numpy()
     codes, texts = status.indices.to_numpy(), status.dictionary.to_pylist()
     found = np.unique(codes, return_index=True, return_counts=True)
-    for code, first, count in zip(*found, strict=True):
+    for code, first, count in sorted(zip(*found, strict=True), key=lambda entry: entry[1]):
         if texts[code] != OK:
             new = {"count": 0, "point": int(points[first]), "status": texts[code]}
             if "date" in firsts.column_names:
