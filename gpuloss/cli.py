@@ -141,15 +141,15 @@ def doctor(as_json: Json = False, backend: BackendName = None, threads: Threads 
 
 @app.command()
 def papers(
-    name: Annotated[
-        str | None,
-        typer.Argument(help="takada, itoh, huang, cecchetti, miao or hull-white; all by default."),
-    ] = None,
+    name: Annotated[str | None, typer.Argument(help="With none, all of them.")] = None,
     as_json: Json = False,
     backend: BackendName = None,
     threads: Threads = None,
 ) -> None:
-    """Recompute the tables of the models' papers, and set them beside the printed values."""
+    """Recompute the tables of the models' papers, and set them beside the printed values.
+
+    The names are takada, itoh, huang, cecchetti, miao and hull-white.
+    """
     from gpuloss.jobs.papers import papers_report
 
     run(lambda: papers_report(name), Output(as_json, None, None, backend, threads))

@@ -11,6 +11,7 @@ import tomllib
 import pytest
 import yaml
 
+from support.cuda import need_module
 from support.market import ROOT
 from support.tools import require_tool
 
@@ -55,7 +56,7 @@ def test_an_image_drops_root_and_names_real_extras(image):
 
 
 def test_the_copied_files_build_a_wheel_that_runs_the_job(tmp_path):
-    require_tool("hatchling")
+    need_module("hatchling")
     source, site, data = (tmp_path / name for name in ("src", "site", "data"))
     source.mkdir()
     data.mkdir()

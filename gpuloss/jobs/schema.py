@@ -14,7 +14,8 @@ T = TypeVar("T")
 Kind = TypeVar("Kind", bound=BaseModel)
 
 Amount = Annotated[float, BeforeValidator(units.amount)]
-SmallFraction = Annotated[float, BeforeValidator(units.small_fraction)]
+# Given a function with a second parameter, older pydantic passes it something of its own.
+SmallFraction = Annotated[float, BeforeValidator(lambda value: units.small_fraction(value))]
 Spread = Annotated[float, BeforeValidator(units.spread)]
 Level = Annotated[Amount, Field(ge=0, lt=1)]
 Years = Annotated[float, BeforeValidator(units.years)]
