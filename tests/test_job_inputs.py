@@ -245,6 +245,14 @@ def test_risk_of_any_other_model_is_its_sensitivities():
     np.testing.assert_allclose(json_of("risk", job(text))["spread"], expected)
 
 
+def test_the_loss_of_groups_keeps_its_digits_in_csv_and_follows_a_history():
+    text = (EXAMPLES / "rating-groups.toml").read_text()
+    path = job(text + "\n[[history]]\ndate = 2007-03-20\n[[history]]\ndate = 2007-03-21\n")
+    mean = json_of("loss", path, "--csv", "out.csv")["history"][0]["mean"][-1]
+    assert pd.read_csv("out.csv").iloc[0, -1] == pytest.approx(mean, rel=1e-12)
+    assert run("loss", path, "--plot", "plot.png")[::2] == (0, "")
+
+
 def test_a_name_cannot_become_a_formula_in_csv(folder):
     path = job(COPULA + FIVE_YEARS + NAMES, names="name,hazard\n=1+1,1%\nB,2%\n")
     assert run("risk", path, "--csv", "out.csv").status == 0

@@ -71,7 +71,7 @@ def _with_groups(report: Report, model: GroupedPool, times: list[float]) -> Repo
         for group, size in enumerate(model.names)
     ]
     table = Table("Mean number of defaults", ["", *_names(times)], rows)
-    return Report(report.data | data, [*report.sections, table], report.draw)
+    return replace(report, data=report.data | data, sections=[*report.sections, table])
 
 
 def _compound(job: Job, model: Compound) -> Report:
