@@ -60,6 +60,15 @@ def located(place: object) -> Iterator[None]:
         raise type(error)(f"{place}: {error}") from None
 
 
+@contextmanager
+def concerning(place: object) -> Iterator[None]:
+    """Put `place` in front of the block's accuracy warnings, as well as of its `InputError`."""
+    with located(place), collect_warnings() as found:
+        yield
+    for warning in found:
+        warn(f"{place}: {warning}")
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the first caller outside gpuloss."""
     if (found := _collected.get()) is not None and issubclass(category, AccuracyWarning):

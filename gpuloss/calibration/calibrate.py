@@ -24,7 +24,7 @@ from gpuloss_backends.errors import InputError, MarkedWarning, warn
 from gpuloss_backends.selector import current_backend
 
 _QUOTE = Instance(Quote, "a Quote, such as Quote(Tranche(0.03, 0.06), spread=0.001775)")
-_ERRORS = Choice(("relative", "absolute"))
+ERRORS = Choice(("relative", "absolute"))
 _COUNT = Whole(1, 100_000)
 
 
@@ -88,7 +88,7 @@ def calibrate(
     terms: dict[str, Any] = {"maturity": maturity, "frequency": frequency}
     terms |= {"convention": convention, "valuation": valuation}
     book = Book(model, instruments, **terms)
-    relative = _ERRORS.check("errors", errors) == "relative"
+    relative = ERRORS.check("errors", errors) == "relative"
     entries = FreeParameters("free", model, free)
     problem = Problem(book, entries, relative, _COUNT.check("max_iterations", max_iterations))
     curve = discounting(rate)

@@ -11,7 +11,7 @@ from gpuloss.jobs import plots, schema
 from gpuloss.jobs.job import Job
 from gpuloss.jobs.report import Report, Table, basis_points
 from gpuloss.jobs.tranche_reports import IN_MARKET_UNITS, calibration_report
-from gpuloss_backends.errors import InputError, collect_warnings, located, warn
+from gpuloss_backends.errors import InputError, concerning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,10 +54,8 @@ def _rivals(job: Job, name: str | None) -> list[tuple[str, Job]]:
 
 def _fitted(name: str, job: Job) -> dict[str, Any]:
     start = time.perf_counter()
-    with located(name), collect_warnings() as warnings:
+    with concerning(name):
         report = calibration_report(job)
-    for warning in warnings:
-        warn(f"{name}: {warning}")
     quotes = [
         {key: row[key] for key in ("name", "quoted", "market", "residual")}
         | {"value": row[row["quoted"]]}

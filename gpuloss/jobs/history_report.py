@@ -10,7 +10,7 @@ import numpy as np
 from gpuloss.jobs import plots
 from gpuloss.jobs.job import Job
 from gpuloss.jobs.report import Report, Table, number
-from gpuloss_backends.errors import collect_warnings, located, warn
+from gpuloss_backends.errors import concerning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,10 +26,8 @@ def through_history(job: Job, command: Callable[[Job], Report]) -> Report:
         return command(next(iter(job.history.values()), job).checked())
     reports = {}
     for date, dated in job.history.items():
-        with located(date), collect_warnings() as warnings:
+        with concerning(date):
             reports[date] = command(dated.checked())
-        for warning in warnings:
-            warn(f"{date}: {warning}")
     trends, sections = _trends(list(reports.values())), []
     for date, report in reports.items() if len(reports) <= _MOST_IN_FULL else ():
         sections += [f"== {date} ==", *report.sections]

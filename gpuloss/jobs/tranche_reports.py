@@ -16,7 +16,6 @@ from gpuloss.jobs.job import INSTRUMENT_TABLES, Job
 from gpuloss.jobs.report import Report, Table, basis_points, number, percent
 from gpuloss.models.base import Model
 from gpuloss.models.storage import to_keywords
-from gpuloss.pricing.instruments import labels
 from gpuloss.pricing.prices import Prices, price
 from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import InputError
@@ -52,7 +51,9 @@ def with_curve(report: Report, curve: BaseCorrelationCurve) -> Report:
 def calibration_report(job: Job) -> Report:
     """Fit the job's model to its quotes, and price every instrument with the result."""
     fit = calibrate(job.portfolio, job.quotes, **job.fit_options(), **job.terms)
-    priced = _priced(job, fit.model, price(fit.model, job.instruments, **job.terms))
+    all_quoted = len(fit.quotes) == len(job.entries)
+    prices = fit.prices if all_quoted else price(fit.model, job.instruments, **job.terms)
+    priced = _priced(job, fit.model, prices)
     outcome = {
         name: to_numpy(getattr(fit, name)).item()
         for name in ("converged", "matched", "identified", "cost", "iterations")
@@ -81,7 +82,7 @@ def calibration_report(job: Job) -> Report:
 
 
 def _priced(job: Job, model: Model, prices: Prices) -> Report:
-    rows = _rows(job, model, prices)
+    rows = _rows(job, prices)
     pairs = list(zip(job.instruments, rows, strict=True))
     data: dict[str, Any] = {
         name: [row for instrument, row in pairs if isinstance(instrument, kind)]
@@ -101,13 +102,13 @@ def _priced(job: Job, model: Model, prices: Prices) -> Report:
     )
 
 
-def _rows(job: Job, model: Model, prices: Prices) -> list[dict[str, Any]]:
+def _rows(job: Job, prices: Prices) -> list[dict[str, Any]]:
     instruments = job.instruments
     has_positions = any(instrument.notional is not None for instrument in instruments)
     fields = (*_FIELDS, "accrued", "value") if has_positions else _FIELDS
     columns = {field: to_numpy(getattr(prices, field)) for field in fields}
     columns["maturity"] = prices._book.maturities()
-    names, rows = labels(instruments, model._loss_is_fraction), []
+    names, rows = prices._book.labels, []
     for position, (instrument, entry) in enumerate(zip(instruments, job.entries, strict=True)):
         row = {"name": names[position]} | {
             k: v for k, v in vars(instrument).items() if v is not None

@@ -8,10 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpuloss.calibration.calibrate import calibrate
+from gpuloss.calibration.calibrate import ERRORS, calibrate
 from gpuloss.calibration.fit import OUTCOMES, Fit
 from gpuloss.calibration.free import FreeParameters
-from gpuloss.domains import Choice, Real
+from gpuloss.distribution import BELOW_ONE
+from gpuloss.domains import Choice
 from gpuloss.jobs.quantities import LEVELS, checked_quantity, distribution_of, has_times
 from gpuloss.jobs.sweep.case import HOST, TERMS, Case, flattened
 from gpuloss.models.base import checked_times
@@ -23,7 +24,6 @@ from gpuloss_backends.backend import to_numpy
 from gpuloss_backends.errors import AccuracyError, InputError, unknown_name
 
 _INACCURATE = "the estimated error is above the model's tolerance"
-_LEVEL = Real(0.0, 1.0, open_high=True)
 _UNKNOWN_BYTES = 2**22
 
 
@@ -83,7 +83,7 @@ class Price(Task):
 
     def __init__(self, cases: Sequence[Case], options: dict[str, Any]) -> None:
         books = [Book(case.model, case.instruments, **case.terms) for case in cases]
-        errors = Choice(("relative", "absolute")).check("errors", options.get("errors", "relative"))
+        errors = ERRORS.check("errors", options.get("errors", "relative"))
         self._relative = errors == "relative"
         self.point_bytes = max(
             b.row_bytes(HOST, c.model) for b, c in zip(books, cases, strict=True)
@@ -160,7 +160,9 @@ class Calibrate(Price):
     def run(self, case: Case, points: int) -> Figures:
         """Fit, and price."""
         fit = self._fit(case, case.curve)
-        prices = price(fit.model, case.instruments, rate=case.curve, **case.terms)
+        prices = fit.prices
+        if len(fit.quotes) < len(case.entries):
+            prices = price(fit.model, case.instruments, rate=case.curve, **case.terms)
         columns, faults = self._of_prices(case, prices)
         for name in "cost", *self.flags, "iterations":
             columns[name] = to_numpy(getattr(fit, name))[..., None]
@@ -186,7 +188,7 @@ class Risk(Task):
         if has_times(model) != (times is not None):
             raise InputError("times is missing" if times is None else "this model takes no times")
         self._times = None if times is None else checked_times(times).ravel()
-        self._levels = np.ravel(_LEVEL.check("quantiles", options.get("quantiles", LEVELS)))
+        self._levels = np.ravel(BELOW_ONE.check("quantiles", options.get("quantiles", LEVELS)))
         if not self._levels.size:
             raise InputError("quantiles is empty: give at least one level")
         self._quantity = checked_quantity("quantity", model, options.get("quantity"))
