@@ -19,11 +19,10 @@ from gpuloss.models.rounded_lattice import misplaced, noise_in_steps, rounded
 from gpuloss.numerics.common_unit import Lattice, lattice_for
 from gpuloss.numerics.factor_rule import STEP_SLOPE, FactorRule, rule_error
 from gpuloss.values import declare
-from gpuloss_backends import special
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.chunking import map_chunks
 from gpuloss_backends.errors import InputError
-from gpuloss_backends.kernels import factor_recursion
+from gpuloss_backends.kernels import factor_recursion, normal_threshold
 from gpuloss_backends.kernels.factor_recursion import BELOW_ROUNDING
 from gpuloss_backends.selector import current_backend
 
@@ -38,8 +37,7 @@ _POINTS_BY_NAMES = 2**21
 _USUAL_TOLERANCE = 1e-10
 # The share of the tolerance that the far ends of conditional laws may take from a price.
 _TRIMMED_SHARE = 1e-3
-# A threshold this far out is a default that is certain, or impossible.
-_FARTHEST = 40.0
+_NAMES = Whole(1, MAX_NAMES)
 _PER_NAME = ("loadings", "recovery", "notionals")
 
 
@@ -101,20 +99,22 @@ class GaussianCopula(Pool):
     def __post_init__(self) -> None:
         given: Any = self.hazards
         super().__post_init__()
+        if self.size > 1 or self.names or self.method == "large-pool":
+            return
         is_bare = np.isscalar(given) or (isinstance(given, Intensity) and not given.batch_shape)
-        if (is_bare or callable(given)) and self.names is None and self.method != "large-pool":
+        if is_bare or callable(given):
             raise InputError("hazards is a single rate or curve, so give the number of names too")
 
     def _check(self) -> None:
         if (self.correlation is None) == (self.loadings is None):
             raise InputError("a Gaussian copula needs either correlation or loadings, and not both")
-        Whole(1, MAX_NAMES).check("the number of names", self.size)
-        if self.hazards.count not in (1, self.size):
-            raise refusal("the number of hazards", self.hazards.count, f"1 or names = {self.size}")
+        size = _NAMES.check("the number of names", self.size)
+        if self.hazards.count not in (1, size):
+            raise refusal("the number of hazards", self.hazards.count, f"1 or names = {size}")
         for name in _PER_NAME:
-            if (array := vars(self)[name]) is not None and array.shape[-1] not in (1, self.size):
+            if (array := vars(self)[name]) is not None and array.shape[-1] not in (1, size):
                 reason = (
-                    f"it runs over the names, so it must be their number, {self.size}, or 1; "
+                    f"it runs over the names, so it must be their number, {size}, or 1; "
                     f"for a batch of values that all names share, pass {name}[:, None]"
                 )
                 raise not_allowed(f"the length of the last axis of {name}", array.shape[-1], reason)
@@ -217,67 +217,73 @@ class GaussianCopula(Pool):
     def _lattice(self) -> Lattice:
         """Return the lattice of each row of `recovery` and `notionals`, on the host."""
         losses = 1.0 - to_numpy(self.recovery)
-        if self.notionals is not None and self.notionals.shape[-1] > 1:
-            notionals = to_numpy(self.notionals)
-            losses = losses * (notionals / notionals.sum(axis=-1, keepdims=True))
+        if self.notionals is None:
+            losses /= self.size
         else:
-            losses = losses / self.size * np.ones(np.shape(self.notionals))
+            notionals = to_numpy(self.notionals)
+            sharing = self.size // notionals.shape[-1]
+            losses = losses * (notionals / notionals.sum(axis=-1, keepdims=True) / sharing)
         losses = losses.reshape(-1, losses.shape[-1])
-        if (losses == losses[:, :1]).all():
+        if _are_alike(losses):
             return Lattice(np.ones((1, self.size)), losses[:, 0], np.array([True]))
         wanted = int(math.sqrt(_ROUNDING_ERROR * self.size / self.tolerance))
         usual = min(max(wanted, _POINTS_BY_NAMES // self.size), _MOST_ROUNDED_POINTS)
         return lattice_for(losses, self.points or _EXACT_POINTS, self.points or usual)
 
-    def _conditional(self, backend: Backend, integrals: Array) -> tuple[Array, Array]:
-        """Return offsets and slopes (rows, times, names) for these cumulative hazards."""
+    def _conditional(
+        self, backend: Backend, integrals: Array, rows: int | None = None
+    ) -> tuple[Array, Array]:
+        """Return offsets and slopes (rows, times, names) for these cumulative hazards.
+
+        They have at least `rows` rows: by default, those of the whole flat value.
+        """
         xp = backend.xp
-        # Each quantile comes from the smaller of the two probabilities, which has all its digits.
-        exponents = -integrals
-        defaulted, surviving = -xp.expm1(exponents), xp.exp(exponents)
-        depth = xp.maximum(special.ndtri(backend, xp.minimum(defaulted, surviving)), -_FARTHEST)
-        thresholds = xp.where(defaulted < surviving, depth, -depth)
         if self.loadings is None:
-            loadings = xp.sqrt(self.correlation)[:, None, None]
-            own_variance = 1.0 - self.correlation[:, None, None]
+            correlation = self.correlation[:, None, None]
+            loadings, own_variance = xp.sqrt(correlation), 1.0 - correlation
         else:
             loadings = self.loadings[:, None, :]
             own_variance = (1.0 - loadings) * (1.0 + loadings)
         scale = xp.maximum(xp.sqrt(own_variance), 1 / STEP_SLOPE)
-        shape = max(chunk_rows(self), integrals.shape[0]), integrals.shape[1], self.size
-        return xp.broadcast_to(thresholds / scale, shape), xp.broadcast_to(loadings / scale, shape)
+        rows = max(rows or chunk_rows(self), integrals.shape[0], scale.shape[0])
+        terms = backend.empty((2, rows, integrals.shape[1], self.size))
+        terms[0, ...] = normal_threshold(backend, integrals) / scale
+        terms[1, ...] = loadings / scale
+        return terms[0, ...], terms[1, ...]
 
     def _sum_law(
         self, backend: Backend, times: np.ndarray, grid: Lattice | None, levels: int, *, trims: bool
     ) -> tuple[Array, Array]:
-        """Return the law (rows, times, levels) of the loss on `grid`, or else of the count.
+        """Return the law (rows or 1, times, levels) of the loss on `grid`, or else of the count.
 
         One that `trims` is for prices, which need no probability far below the tolerance.
         """
-        xp, rows, tolerance = backend.xp, chunk_rows(self), self._rule_tolerance(grid)
+        xp, names, tolerance = backend.xp, self.size, self._rule_tolerance(grid)
         trimmed = _TRIMMED_SHARE * tolerance * trims
-        widening = self.size + (self.size if grid is None else float(grid.points.max(initial=1)))
+        grid = None if grid is None or _are_units(grid) else grid
+        widening = names + (names if grid is None else float(grid.points.max(initial=1)))
 
         def law_at(times: np.ndarray) -> Array:
-            terms = self._conditional(backend, self.hazards._integrals(backend, times))
-            offsets, slopes = (xp.reshape(term, (-1, self.size)) for term in terms)
+            integrals = self.hazards._integrals(backend, times)
+            terms = self._conditional(backend, integrals, 1 if grid is None else len(grid.sizes))
+            offsets, slopes = [xp.reshape(term, (-1, names)) for term in terms]
             sizes = by_case(backend, grid, terms[0].shape)
             rule = FactorRule(backend, offsets, slopes, tolerance)
             negligible = max(trimmed / (rule.count * widening), BELOW_ROUNDING)
 
             def task(backend: Backend, cases: slice) -> list[Array]:
-                pool = (None if a is None else a[cases, :] for a in (offsets, slopes, sizes))
+                pool = [None if a is None else a[cases, :] for a in (offsets, slopes, sizes)]
                 return [factor_recursion(backend, *pool, *rule.of(cases), levels, negligible)]
 
-            case_bytes = 8 * (rule.count * (levels + 20) + 4 * self.size)
+            case_bytes = 8 * (rule.count * (levels + 20) + 4 * names)
             law = map_chunks(backend, task, offsets.shape[0], [(levels,)], case_bytes)[0]
-            return xp.reshape(law, (rows, times.size, levels))
+            return xp.reshape(law, (-1, times.size, levels))
 
         # One row alone may have too many times and names for the memory budget.
-        block = max(1, backend.memory // (rows * self._count_bytes(backend, 1, 0)))
+        block = max(1, backend.memory // (chunk_rows(self) * self._count_bytes(backend, 1, 0)))
         laws = [law_at(times[start : start + block]) for start in range(0, times.size, block)]
-        error = backend.full((rows, times.size), rule_error(tolerance, self.size) + trimmed)
-        return xp.concat(laws, axis=1), error
+        law = xp.concat(laws, axis=1) if laws[1:] else laws[0]
+        return law, backend.full(law.shape[:2], rule_error(tolerance, names) + trimmed)
 
     def _rule_tolerance(self, grid: Lattice | None) -> float:
         """On a rounded lattice, the tolerance is left to the rounding, and the mean stays exact."""
@@ -297,7 +303,9 @@ class GaussianCopula(Pool):
         return 8 * times * (24 * self.size + 3 * levels)
 
     def _row_bytes(self, backend: Backend, times: int, cap: float) -> int:
-        levels = 0 if self.method == "large-pool" else levels_up_to(self._lattice(), cap)
+        levels = 0 if self.method == "large-pool" else self.size + 1
+        if levels and not self._lose_alike():
+            levels = levels_up_to(self._lattice(), cap)
         return self._count_bytes(backend, times, 3 * levels)
 
     def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> Distribution:
@@ -312,9 +320,12 @@ class GaussianCopula(Pool):
         noise = backend.asarray(noise_in_steps(grid, levels))
         return rounded(found, noise[:, None, :], misplaced(backend, law, noise), self.tolerance)
 
+    def _lose_alike(self) -> bool:
+        """Return whether all names of each row have one recovery and one notional."""
+        return all(a is None or _are_alike(a) for a in (self.recovery, self.notionals))
+
     def _common_recovery(self) -> Array:
-        amounts = [to_numpy(a) for a in (self.recovery, self.notionals) if a is not None]
-        if any((array != array[:, :1]).any() for array in amounts):
+        if not self._lose_alike():
             raise InputError("the names' recoveries or notionals differ, so their losses do")
         return self.recovery[:, 0]
 
@@ -331,9 +342,20 @@ class GaussianCopula(Pool):
         return cls(hazards=hazards, correlation=0.3)
 
 
+def _are_alike(amounts: Array) -> bool:
+    if amounts.shape[-1] == 1:
+        return True
+    found = to_numpy(amounts)
+    return not np.count_nonzero(found != found[..., :1])
+
+
+def _are_units(grid: Lattice) -> bool:
+    return not np.count_nonzero(grid.sizes != 1)
+
+
 def by_case(backend: Backend, grid: Lattice | None, shape: Shape) -> Array | None:
     """Return the names' sizes for each row and time of `shape`, or None if all are 1."""
-    if grid is None or (grid.sizes == 1).all():
+    if grid is None or _are_units(grid):
         return None
     xp, sizes = backend.xp, backend.asarray(grid.sizes[:, None, :])
     return xp.reshape(xp.broadcast_to(sizes, shape), (-1, shape[2]))
@@ -341,7 +363,8 @@ def by_case(backend: Backend, grid: Lattice | None, shape: Shape) -> Array | Non
 
 def levels_up_to(grid: Lattice, cap: float) -> int:
     """Return how many points to tell apart: all that are clear of `cap` may be lumped together."""
-    # Rounded names leave the lump far enough away that it is not mistaken for mass at `cap`.
-    clearance = np.where(grid.exact, 0, 4 * math.sqrt(grid.sizes.shape[1]))
-    reaching = np.ceil(cap / np.maximum(grid.step, 1e-100) + clearance) + 1
-    return int(np.minimum(grid.points, reaching).max(initial=1))
+    reaching = cap / np.maximum(grid.step, 1e-100) + 1
+    if not grid.exact.all():
+        # Rounded names leave the lump far enough away that it is not mistaken for mass at `cap`.
+        reaching += np.where(grid.exact, 0, 4 * math.sqrt(grid.sizes.shape[1]))
+    return math.ceil(np.minimum(grid.points, reaching).max(initial=1))

@@ -3,13 +3,11 @@
 Name i is hit with the probability ``ndtr(offset[i] - slope[i] * z)``. At a distance y from the
 real line, the moduli of that and of its complement add up to at most ``exp((slope * y)**2 / 2)``.
 So every event's integrand is bounded there by the density times ``exp(S * y**2 / 2)``, with the
-*stiffness* ``S = 1 + sum(slope**2)``. The classical error bounds, on a strip for the trapezoid rule
-and on an ellipse for Gauss's, then give the nodes with no trial run.
+*stiffness* ``S = 1 + sum(slope**2)``. Classical error bounds then give the nodes with no trial run.
 
-For small ``u = slope * y`` the exponent is smaller, by the factor ``0.64 + 0.012 * u**2``, which
-starts from 2 / pi. The trapezoid rule makes use of that. It is the cheaper, until steep names
-confine the action to narrow windows of z. Gauss panels then follow the stiffness of the names that
-are in doubt at each place.
+A mapped trapezoid rule, which `factor_map` sizes by a sharper and local form of this bound, is the
+cheaper until steep names confine the action to narrow windows of z. Gauss panels then follow the
+stiffness of the names that are in doubt at each place.
 """
 
 import functools
@@ -22,7 +20,8 @@ import numpy as np
 from gpuloss.lookup import count_up_to, look_up, sums_before
 from gpuloss.numerics.panels import gauss_rule
 from gpuloss_backends import special
-from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.kernels import factor_map
 
 STEP_SLOPE = 1e100
 """Stands for the infinite slope of a name that the factor alone decides."""
@@ -30,12 +29,12 @@ STEP_SLOPE = 1e100
 _ORDER = 16
 # Beyond this many of its own deviations a name is decided, to 1e-19.
 _IN_DOUBT = 9.0
-# With this step the weights alone sum to 1, to rounding.
-_LONGEST_STEP = 0.7
-# Panels cannot win unless some window is well short of the whole range.
-_STEEP = 3.0
-_RULE_SHARE, _TAIL_SHARE = 0.25, 0.1
-_LEAST_GROWTH, _GROWTH_RISE = 0.64, 0.012
+# Finding the panels does not repay a mapped rule of fewer nodes.
+_MANY_NODES = 200
+# The tails cost few nodes, and are all the error there is in smooth results such as the mean.
+_RULE_SHARE, _TAIL_SHARE = 0.44, 0.005
+# Both halves of the mapped rule's contour, over the square root of 2 pi.
+_CONTOUR = 14.0
 _ROUNDING_PER_NAME = 3e-16
 
 
@@ -45,10 +44,10 @@ def rule_error(tolerance: float, names: int) -> float:
 
 
 class _Sizes(NamedTuple):
-    """The range of z, and the step and a panel's width at a stiffness of 1."""
+    """The range of z, the trapezoid rule's aim as exp(-digits), and a panel's width at S = 1."""
 
     reach: float
-    step: float
+    digits: float
     width: float
 
 
@@ -59,7 +58,7 @@ def _sizes(tolerance: float) -> _Sizes:
     lead = 64 / 15 * reach / math.sqrt(2 * math.pi) / (ellipse**2 - 1)
     room = np.maximum(np.log(allowed / lead) + 2 * (_ORDER - 1) * np.log(ellipse), 0)
     width = 2 * np.max(np.sqrt(8 * room) / (ellipse - 1 / ellipse))
-    return _Sizes(reach, math.pi * math.sqrt(2 / math.log(2 / allowed + 1)), float(width))
+    return _Sizes(reach, math.log(_CONTOUR / allowed), float(width))
 
 
 class FactorRule:
@@ -78,40 +77,34 @@ class FactorRule:
     """
 
     def __init__(self, backend: Backend, offsets: Array, slopes: Array, tolerance: float) -> None:
-        xp = backend.xp
-        self._backend, self._sizes = backend, _sizes(tolerance)
-        squares = slopes * slopes
-        total, largest = xp.sum(squares, axis=1), xp.max(squares, axis=1)
-        # The strip's half width y has y**2 * total below this.
-        width = (2 * math.pi / self._sizes.step) ** 2 / _LEAST_GROWTH
-        growth = xp.minimum(_LEAST_GROWTH * total + _GROWTH_RISE * width * largest, total)
-        step = self._sizes.step / xp.sqrt(1.0 + growth)
-        self._step = xp.minimum(step, _LONGEST_STEP)[:, None]
-        self._gaps = xp.ceil(2.0 * self._sizes.reach / self._step)
-        most, steepest = to_numpy(xp.stack([xp.max(self._gaps), xp.max(largest)]))
+        xp, sizes = backend.xp, _sizes(tolerance)
+        self._backend, self._reach = backend, sizes.reach
+        self._maps = factor_map(backend, offsets, slopes, sizes.reach, sizes.digits)
+        gaps = self._maps[:, 4:]
+        most = float(xp.max(gaps))
         self._segments: tuple[Array, ...] = ()
-        if steepest > _STEEP**2:
-            edges, starts = _segments(backend, offsets, slopes, self._sizes)
-            chosen = (largest[:, None] > _STEEP**2) & (starts[:, -1:] + 1.0 < self._gaps)
+        if most > _MANY_NODES:
+            edges, starts = _segments(backend, offsets, slopes, sizes)
+            chosen = (gaps > _MANY_NODES) & (starts[:, -1:] + 1.0 < gaps)
             self._segments = edges, starts, chosen
-            most = float(xp.max(xp.where(chosen, starts[:, -1:] + 1.0, self._gaps)))
+            most = float(xp.max(xp.where(chosen, starts[:, -1:] + 1.0, gaps)))
         self.count = int(most) + 1
 
     def of(self, cases: slice) -> tuple[Array, Array]:
         """Return the nodes and weights of some cases, each (cases, count), padded with zeros."""
         backend, xp = self._backend, self._backend.xp
-        position, step = backend.arange(0, self.count), self._step[cases, :]
-        half = self._gaps[cases, :] / 2.0
-        centred = position - half
-        distance, nodes = xp.abs(centred), centred * step
-        # Each end node also stands for all beyond it.
-        tail = special.ndtr(backend, (-0.5 - half) * step)
-        weights = step * _density(backend, nodes) + xp.where(distance == half, tail, 0.0)
-        weights = xp.where(distance <= half, weights, 0.0)
+        centre, width, start, step, gaps = [self._maps[cases, i : i + 1] for i in range(5)]
+        position = backend.arange(0, self.count)
+        rising = xp.exp(start + step * xp.minimum(position, gaps))
+        falling = 1.0 / rising
+        nodes = centre + 0.5 * width * (rising - falling)
+        weights = xp.where(position <= gaps, (rising + falling) * xp.exp(-0.5 * nodes * nodes), 0.0)
+        # The rule is then exact for constants, and its bound holds for an event less its chance.
+        weights = weights / xp.sum(weights, axis=1, keepdims=True)
         if not self._segments:
             return nodes, weights
         edges, starts, chosen = (array[cases, :] for array in self._segments)
-        others = _on_panels(backend, edges, starts, position[None, :], self._sizes.reach)
+        others = _on_panels(backend, edges, starts, position[None, :], self._reach)
         return xp.where(chosen, others[0], nodes), xp.where(chosen, others[1], weights)
 
 

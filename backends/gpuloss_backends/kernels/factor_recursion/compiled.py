@@ -4,6 +4,8 @@ A conditional law is narrow, so only the band of levels that holds any probabili
 is zero outside its band, and has a margin on each side, so that no loop needs an edge case.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend
@@ -25,6 +27,8 @@ from gpuloss_backends.kernels.lanes import (
 
 # From this mean size on, a law is long enough to fill the lanes by itself.
 _WIDE = 8.0
+# Four names in one pass need a margin of four times their size.
+_LARGEST_COMMON = 16
 
 
 def run(
@@ -39,8 +43,10 @@ def run(
 ) -> Array:
     """Run the recursion; the package describes the arguments."""
     result, recur = np.zeros((offsets.shape[0], levels)), _recur
-    if sizes is not None:
-        # With the small names first, the laws stay short for longer.
+    # With the small names first, or else the safe ones, the laws stay short for longer.
+    if sizes is None and (slopes == slopes[:, :1]).all():
+        offsets = np.sort(offsets)
+    elif sizes is not None:
         order = np.argsort(sizes, axis=1, kind="stable")
         offsets, slopes, sizes = (np.take_along_axis(a, order, 1) for a in (offsets, slopes, sizes))
         recur = wide.recur if sizes.mean() >= _WIDE else _recur
@@ -56,20 +62,17 @@ def prepared(
     nodes: Array,
     weights: Array,
     levels: int,
-) -> tuple[Array, Array, Array, Array, Array, int]:
+) -> tuple[Any, ...]:
     """Return the arrays as compiled code takes them, and the margin that a law needs."""
-    sizes = np.ones(offsets.shape) if sizes is None else np.minimum(sizes, levels, order="C")
-    rule = np.zeros((2, nodes.shape[0], -(-nodes.shape[1] // WIDTH) * WIDTH))
-    rule[0, :, : nodes.shape[1]], rule[1, :, : nodes.shape[1]] = nodes, weights
-    margin = max(int(sizes.max(initial=1.0)) + 2, 5)
-    return (
-        contiguous(backend, offsets),
-        contiguous(backend, slopes),
-        sizes,
-        rule[0],
-        rule[1],
-        margin,
-    )
+    if sizes is None:
+        sizes, largest = backend.full(offsets.shape, 1.0), 1
+    else:
+        sizes = np.minimum(sizes, levels, order="C")
+        largest = int(sizes.max(initial=1.0))
+    margin = max(largest, 4 * min(largest, _LARGEST_COMMON)) + 2
+    if spare := -nodes.shape[1] % WIDTH:
+        nodes, weights = (np.pad(array, ((0, 0), (0, spare))) for array in (nodes, weights))
+    return *[contiguous(backend, a) for a in (offsets, slopes, sizes, nodes, weights)], margin
 
 
 @jit
@@ -139,22 +142,25 @@ def add_names(
     """
     zero = beyond = splat(0.0)
     while name < stop and low < high:
-        if name + 3 < stop and (
-            sizes[name] == sizes[name + 1] == sizes[name + 2] == sizes[name + 3] == 1.0
-        ):
-            # Four names in one pass save stores, and let the band be trimmed by fours.
+        step = _common_size(sizes, name) if name + 3 < stop else 0
+        if step > 0:
+            # Four names in one pass save stores, and let the band move by fours.
             (a0, a1, a2), (b0, b1, b2) = _pair(odds, name), _pair(odds, name + 2)
             none, one, four = a0 * b0, fma(a0, b1, a1 * b0), a2 * b2
             two, three = fma(a0, b2, fma(a1, b1, a2 * b0)), fma(a1, b2, a2 * b1)
-            high += 4
+            # Most passes would lift next to nothing above the band, which then need not grow.
+            lifted = fma(four, load(law, high - 4), (three + four) * load(law, high - 3))
+            lifted = fma(two + (three + four), load(law, high - 2), lifted)
+            lifted = fma((one + two) + (three + four), load(law, high - 1), lifted)
+            if step > 1 or total(lifted) >= negligible:
+                high += 4 * step
             for at in range(high - 1, low - 1, -1):
-                moved = fma(three, load(law, at - 3), four * load(law, at - 4))
-                moved = fma(one, load(law, at - 1), fma(two, load(law, at - 2), moved))
+                moved = fma(three, load(law, at - 3 * step), four * load(law, at - 4 * step))
+                moved = fma(one, load(law, at - step), fma(two, load(law, at - 2 * step), moved))
                 store(law, at, fma(none, load(law, at), moved))
             name += 4
-            if high <= end:
-                high -= _dropped(law, high - 4, negligible)
-                if high - low > 4:
+            if step == 1 and high <= end:
+                if high - low > 4 and total(load(law, low + 3)) < negligible:
                     low += _dropped(law, low, negligible)
                 continue
         else:
@@ -176,6 +182,16 @@ def add_names(
             store(law, low, zero)
             low += 1
     return low, high, beyond
+
+
+@helper
+def _common_size(sizes: Array, name: int) -> int:
+    """Return the size of four names from `name` on if it is one small whole number, or else 0."""
+    size = sizes[np.uint64(name)]
+    are_alike = (size == int(size)) & (size <= _LARGEST_COMMON)
+    for other in range(1, 4):
+        are_alike &= sizes[np.uint64(name + other)] == size
+    return int(size) if are_alike else 0
 
 
 @helper

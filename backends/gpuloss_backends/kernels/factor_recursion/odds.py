@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from gpuloss_backends.backend import Array
-from gpuloss_backends.kernels.lane_math import exp
 from gpuloss_backends.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -21,7 +20,7 @@ from gpuloss_backends.kernels.lanes import (
     total,
     where_less,
 )
-from gpuloss_backends.kernels.normal_cdf.compiled import upper_tail
+from gpuloss_backends.kernels.normal_cdf.compiled import tail_and_bell
 
 _CERTAIN = 10.0
 # Within half this spacing, the terms left out of a series are below 1e-16.
@@ -45,8 +44,7 @@ def fill_odds(odds: Array, offsets: Array, slopes: Array, z: Lanes) -> None:
         tail = zero
         # At a high correlation most names are decided at all eight nodes.
         if abs(offsets[name] - slopes[name] * middle) - abs(slopes[name]) * spread < _CERTAIN:
-            tail = upper_tail(where_less(size, certain, size, certain))
-            tail = where_less(size, certain, tail, zero)
+            tail = where_less(size, certain, tail_and_bell(size)[0], zero)
         store(odds, 2 * name, where_less(x, zero, one - tail, tail))
         store(odds, 2 * name + 1, where_less(x, zero, tail, one - tail))
 
@@ -60,9 +58,11 @@ def share_centres(offsets: Array, slopes: Array, centres: Array, owners: Array) 
     count, most = 0, min(_SLOTS, offsets.size // 3)
     for name in range(offsets.size):
         centre, own = np.rint(offsets[name] / _SPACING) * _SPACING, count
-        for other in range(count):
-            if (centres[0, other] == centre) & (centres[1, other] == slopes[name]):
+        # In a sorted pool, the latest centre is the one.
+        for other in range(count - 1, -1, -1):
+            if centres[0, other] == centre and centres[1, other] == slopes[name]:
                 own = other
+                break
         if own == most:
             return 0
         centres[0, own], centres[1, own], owners[name] = centre, slopes[name], own
@@ -75,20 +75,22 @@ def fill_odds_by_series(
     odds: Array, offsets: Array, centres: Array, count: int, owners: Array, series: Array, z: Lanes
 ) -> None:
     """Do what `fill_odds` does, after `share_centres` has found `count` centres."""
-    zero = splat(0.0)
-    fill_odds(odds, centres[0][:count], centres[1], z)
+    zero, one, certain = splat(0.0), splat(1.0), splat(_CERTAIN)
     for centre in range(count):
-        q, p, at = load(odds, 2 * centre), load(odds, 2 * centre + 1), centre * _SERIES
-        x = where_less(zero, p * q, splat(centres[0, centre]) - splat(centres[1, centre]) * z, zero)
-        density = exp(splat(-0.5) * x * x) * splat(1 / math.sqrt(2 * math.pi))
-        before, term = zero, where_less(zero, p * q, density, zero)
-        store(series, at, q)
-        store(series, at + 1, p)
+        x, at = splat(centres[0, centre]) - splat(centres[1, centre]) * z, centre * _SERIES
+        size = where_less(x, zero, zero - x, x)
+        tail, bell = tail_and_bell(size)
+        tail, bell = where_less(size, certain, tail, zero), where_less(size, certain, bell, zero)
+        store(series, at, where_less(x, zero, one - tail, tail))
+        store(series, at + 1, where_less(x, zero, tail, one - tail))
+        # The derivatives of the bell follow the recurrence of Hermite's polynomials.
+        before, scale, x = zero, 1 / math.sqrt(2 * math.pi), zero - x
         for k in range(1, _DEGREE + 1):
-            store(series, at + 1 + k, term)
-            before, term = term, fma(x, term, splat((k - 1) / k) * before) * splat(-1 / (k + 1))
+            store(series, at + 1 + k, splat(scale) * bell)
+            before, bell, scale = bell, fma(x, bell, splat(1.0 - k) * before), scale / (k + 1)
     for name in range(offsets.size):
-        at, shift = owners[name] * _SERIES, splat(offsets[name] - centres[0, owners[name]])
+        own = np.uint64(owners[name])
+        at, shift = owners[name] * _SERIES, splat(offsets[name] - centres[0, own])
         square, odd, even = (
             shift * shift,
             load(series, at + 1 + _DEGREE),

@@ -36,12 +36,12 @@ def run(backend: Backend, x: Array) -> Array:
 
 
 @helper
-def upper_tail(size: Lanes) -> Lanes:
-    """Return the probability above `size`, which is not negative."""
-    centre = splat(_CENTRE)
+def tail_and_bell(size: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the probability above `size`, which is not negative, and ``exp(-size**2 / 2)``."""
+    centre, bell = splat(_CENTRE), exp(splat(-0.5) * size * size)
     reciprocal = splat(1.0) / (size + centre)
     ratio = reciprocal * _scaled_ratio((size - centre) * reciprocal)
-    return where_less(splat(_FARTHEST), size, splat(0.0), ratio * exp(splat(-0.5) * size * size))
+    return where_less(splat(_FARTHEST), size, splat(0.0), ratio * bell), bell
 
 
 @jit
@@ -50,5 +50,5 @@ def cdf_in_place(values: Array) -> None:
     zero, one = splat(0.0), splat(1.0)
     for vector in range(values.size // WIDTH):
         x = load(values, vector)
-        tail = upper_tail(where_less(x, zero, zero - x, x))
+        tail, _ = tail_and_bell(where_less(x, zero, zero - x, x))
         store(values, vector, where_less(x, zero, tail, one - tail))
