@@ -37,16 +37,9 @@ def map_batch(
     list of array
         One of shape ``batch + shape`` for each of `shapes`.
     """
-    xp = backend.xp
     batch = common_batch(*values)
     rows = math.prod(batch)
     check_result_size(rows, shapes)
-
-    def upload(parameter: Any, axes: int) -> Array:
-        if type(parameter) is float:
-            return backend.asarray([parameter])
-        array = backend.asarray(parameter)
-        return array if array.ndim > axes else array[None, ...]
 
     def run(backend: Backend, chunk: slice) -> Sequence[Array]:
         def cut(array: Array, axes: int) -> Array:
@@ -54,12 +47,28 @@ def map_batch(
                 return array if array.shape[0] == 1 else array[chunk, ...]
             return _gather(backend, array, axes, batch, chunk)
 
-        return task(backend, *([map_parameters(v, cut) for v in on_device] if batch else on_device))
+        return task(backend, *[map_parameters(value, cut) for value in on_device])
 
     with backend.activate():
-        on_device = [map_parameters(value, upload) for value in values]
+        on_device = [_uploaded(backend, value) for value in values]
+        if not batch:
+            return [result[0, ...] for result in task(backend, *on_device)]
         results = map_chunks(backend, run, rows, shapes, row_bytes)
-        return [xp.reshape(r, batch + shape) for r, shape in zip(results, shapes, strict=True)]
+        pairs = zip(results, shapes, strict=True)
+        return [backend.xp.reshape(result, batch + shape) for result, shape in pairs]
+
+
+def _uploaded(backend: Backend, value: V) -> V:
+    """Return `value` with its parameters on the backend, each with a batch axis or more."""
+    asarray = backend.asarray
+
+    def upload(parameter: Any, axes: int) -> Array:
+        if type(parameter) is float:
+            return asarray((parameter,))
+        array = asarray(parameter)
+        return array if array.ndim > axes else array[None, ...]
+
+    return map_parameters(value, upload)
 
 
 def _gather(backend: Backend, array: Array, axes: int, batch: Shape, chunk: slice) -> Array:

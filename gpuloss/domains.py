@@ -19,6 +19,7 @@ from gpuloss_backends.errors import InputError, unknown_name
 # Leaves room for sums of decimals typed to ten digits, and for nothing that was meant otherwise.
 _SUM_SLACK = 1e-9
 _LARGEST_MOVE = 1e30
+_NUMBERS = frozenset({float, int, np.float64})
 
 
 class Domain(ABC):
@@ -167,7 +168,8 @@ class Real(Domain):
 
     def check(self, name: str, value: Any) -> Any:
         """Return a float, or a read-only float64 copy on the host."""
-        if type(value) in (float, int) and not self.axes and self._contains(value):
+        is_number = type(value) in _NUMBERS and not self.axes and -1e300 < value < 1e300
+        if is_number and (self.low < value < self.high or self._contains(value)):
             return float(value)
         array = self._numbers(name, value)
         self._check_entries(name, array)

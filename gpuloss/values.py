@@ -47,11 +47,13 @@ class Value(Tabular):
         }
 
     def __post_init__(self) -> None:
-        stored = self.__dict__
+        stored, is_plain = self.__dict__, True
         for name, domain in self._domains.items():
             if stored[name] is not None or self.__dataclass_fields__[name].default is not None:
-                stored[name] = domain.check(name, stored[name])
-        common_batch(self)
+                stored[name] = checked = domain.check(name, stored[name])
+                is_plain = is_plain and type(checked) in _PLAIN
+        if not is_plain:
+            common_batch(self)
         self._check()
 
     def _check(self) -> None:
@@ -194,7 +196,7 @@ def common_batch(*values: Value) -> Shape:
 
 def _collect_batch_shapes(values: Iterable[Any], named: list[tuple[str, Shape]]) -> None:
     for value in values:
-        if not isinstance(value, Value):
+        if not isinstance(value, Value) or _PLAIN.issuperset(map(type, value.__dict__.values())):
             continue
         for name, field in value.__dict__.items():
             if type(field) in _PLAIN:

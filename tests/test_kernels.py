@@ -1,5 +1,6 @@
 """Each form of each kernel against the portable one. The CUDA form runs as C++ on the host."""
 
+import itertools
 import os
 import re
 import subprocess
@@ -14,10 +15,11 @@ from hypothesis import strategies as st
 import gpuloss as gl
 from gpuloss.models import MODELS
 from gpuloss_backends.backend import Backend
-from gpuloss_backends.kernels import KERNELS, resolvent_series, uniformize
-from gpuloss_backends.kernels.kernel import AGREEMENT, Kernel, cuda_source
+from gpuloss_backends.kernels import KERNELS, resolvent_series, swap_legs, uniformize
+from gpuloss_backends.kernels.kernel import AGREEMENT, Kernel, all_values, cuda_source
+from gpuloss_backends.kernels.uniformization import Layers
 from support import cuda
-from support.backends import STRICT, assert_close, host
+from support.backends import STRICT, assert_close
 from support.market import ROOT
 from support.strategies import as_generator
 from support.tools import missing
@@ -35,8 +37,8 @@ def emulated(tmp_path_factory):
 @pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: kernel.name)
 def test_the_form_that_a_backend_takes_equals_the_portable_one(backend, kernel):
     plain = Backend(form="portable")
-    expected = kernel(plain, *kernel.sample(plain, 19))
-    found = host(kernel(backend, *kernel.sample(backend, 19)))
+    expected = all_values(kernel(plain, *kernel.sample(plain, 19)))
+    found = all_values(kernel(backend, *kernel.sample(backend, 19)))
     np.testing.assert_allclose(
         found, expected, atol=AGREEMENT, rtol=0, equal_nan=False, strict=True
     )
@@ -55,18 +57,35 @@ def chains(draw):
 @given(
     chain=chains(),
     times=st.integers(1, 20) | st.just(300),
-    joint=st.booleans(),
-    longest=st.integers(1, 40),
+    horizon=st.sampled_from([0.0, 1.0, 10.0, 150.0]),
+    shown=st.sampled_from(["law", "joint", "layers"]),
+    shared=st.sets(st.integers(0, 3)),
+    lumped=st.integers(0, 2),
 )
-def test_uniformization_forms_agree_on_any_shape_and_layout(emulated, chain, times, joint, longest):
-    rows = len(chain[0])
-    rate = np.linspace(13, 11, rows)
-    jumps = np.outer(rate, np.linspace(0, 1, times))
-    terms = np.random.default_rng(0).uniform(0.1, longest, jumps.shape)
-    arguments = *chain, rate, jumps, terms, longest, joint
-    expected = uniformize(Backend(form="portable"), *arguments)
-    assert_close(uniformize(Backend(), *arguments), expected, atol=1e-14)
-    assert_close(uniformize(emulated, *arguments), expected, atol=1e-14)
+def test_uniformization_forms_agree_on_any_shape_and_layout(
+    emulated, chain, times, horizon, shown, shared, lumped
+):
+    rows, levels = len(chain[0]), len(chain[3])
+    arrays = *chain[:3], np.linspace(0, 1, rows)
+    *arrays, step = (array[:1] if i in shared else array for i, array in enumerate(arrays))
+    layers = Layers(step, np.array([0, 1, 0.5, 20]), np.array([0.3, 4, 30, 21]))
+    dates = np.random.default_rng(0).permutation(np.linspace(horizon, 0, times))
+    wanted = shown == "joint", layers if shown == "layers" else None
+    arguments = *arrays, levels - 1 + lumped, levels, dates, 1e-6, *wanted
+    expected, bound = uniformize(Backend(form="portable"), *arguments)
+    summed = np.isfinite(bound[:, 0])
+    for backend in Backend(), emulated:
+        found, error = uniformize(backend, *arguments)
+        np.testing.assert_allclose(error, bound, rtol=1e-12, strict=True)
+        assert_close(found[summed], expected[summed], atol=1e-14 + 1e-15 * horizon)
+
+
+def test_the_legs_agree_whichever_arrays_the_rows_share():
+    *arrays, accruals, _ = swap_legs.sample(Backend(), 5)
+    for shared, earned in itertools.product(itertools.product([1, None], repeat=4), [0.0, 0.5]):
+        arguments = *(a[:rows] for a, rows in zip(arrays, shared, strict=True)), accruals, earned
+        expected = swap_legs(Backend(form="portable"), *arguments)
+        assert_close(np.array(swap_legs(Backend(), *arguments)), expected, atol=1e-14)
 
 
 @given(chain=chains(), joint=st.booleans(), terms=st.integers(1, 20))
@@ -150,8 +169,8 @@ def test_a_faulty_cuda_form_gives_way_to_the_portable_one_with_one_warning(compi
     arguments = kernel.sample(backend, 3)
     with pytest.warns(RuntimeWarning, match=message):
         first = kernel(backend, *arguments)
-    assert_close(first, uniformize(Backend(), *arguments), atol=AGREEMENT)
-    assert_close(kernel(backend, *arguments), first)
+    assert_close(first[0], uniformize(Backend(), *arguments)[0], atol=AGREEMENT)
+    assert_close(kernel(backend, *arguments)[0], first[0])
 
 
 def test_the_strict_device_refuses_host_arrays():

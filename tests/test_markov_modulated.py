@@ -150,7 +150,7 @@ def test_a_fast_cycle_of_regimes_whose_law_keeps_oscillating():
 def test_both_series_agree_on_a_large_model(monkeypatch):
     model = random_model(2, 300, 20, defaulting=0.3)
     uniformized = model.regimes_and_defaults([0.5, 5]).probabilities
-    monkeypatch.setattr(level_chain, "MAX_JUMPS", -1.0)
+    monkeypatch.setattr(level_chain, "uniformize", lambda *_: [np.full((1, 2), np.inf)] * 2)
     assert_close(model.regimes_and_defaults([0.5, 5]).probabilities, uniformized, atol=1e-11)
 
 
@@ -163,25 +163,29 @@ def test_a_stiff_row_changes_no_other_row(backend):
 
 
 def test_work_ignores_stiffness_and_stays_with_the_stiff_row(monkeypatch):
-    work = []
+    work, series = [], level_chain.resolvent_series
 
-    def record(name, terms):
-        kernel = getattr(level_chain, name)
+    def recording(backend, *arguments):
+        work.append((arguments[0].shape[0], arguments[5].shape[1]))
+        return series(backend, *arguments)
 
-        def recording(backend, *arguments):
-            work.append((name, arguments[0].shape[0], terms(arguments)))
-            return kernel(backend, *arguments)
-
-        monkeypatch.setattr(level_chain, name, recording)
-
-    record("uniformize", lambda arguments: arguments[7])
-    record("resolvent_series", lambda arguments: arguments[5].shape[1])
+    monkeypatch.setattr(level_chain, "resolvent_series", recording)
     START.replace(beta=[2.0] * 9).defaults(5)
+    assert not work
     for stiff in 5.0, 7.4:
         START.replace(beta=[2.0] * 9 + [stiff]).defaults(5)
-    assert work[0] == work[1] == work[3]
-    assert work[2] == work[4]
-    assert work[2][:2] == ("resolvent_series", 1)
+    assert work[0] == work[1]
+    assert work[0][0] == 1
+
+
+@pytest.mark.parametrize("beta", [2.0, 7.0, [2.0, 7.0, 2.1, 5.0, 1.0]])
+def test_layers_read_off_the_series_equal_those_of_the_law(backend, beta):
+    model = START.replace(names=20, beta=beta, recovery=np.linspace(0.0, 1.0, 5))
+    points = np.array([0, 0.01, 0.07, 0.3])
+    tranches = map(gl.Tranche, points, points[1:])
+    found = gl.price(model, tranches, maturity=2, frequency=1).expected_loss
+    expected = -np.diff(host(model.loss([1, 2]).stop_loss(points))) / np.diff(points)
+    assert_close(found, expected.swapaxes(1, 2), atol=1e-10)
 
 
 @pytest.mark.parametrize("beta", [2.0, 6.0])

@@ -57,6 +57,8 @@ class Backend:
 
     def asarray(self, values: Any) -> Array:
         """Return host values as a float64 array on the device."""
+        if self.xp is NUMPY:
+            return np.asarray(values, np.float64)
         return self.xp.asarray(values, dtype=self.xp.float64, device=self.device)
 
     def indices(self, values: Any) -> Array:

@@ -8,12 +8,27 @@ from typing import Any
 
 import numpy as np
 
+_SMALL = 1024
+
 
 def _reduction(ufunc: Any) -> Any:
     def reduce(x: Any, /, *, axis: Any = None, keepdims: bool = False) -> Any:
         return ufunc.reduce(x, axis, None, None, keepdims)
 
     return reduce
+
+
+def _extreme(ufunc: Any, position: Any) -> Any:
+    def find(x: Any, /, *, axis: Any = None, keepdims: bool = False) -> Any:
+        # Finding the place is quicker than setting up a reduction, and it too finds any NaN.
+        if type(x) is np.ndarray and 0 < x.size <= _SMALL and not keepdims:
+            if axis is None:
+                return x.flat[position(x)]
+            if axis == 1 and x.ndim == 2 and len(x) == 1:
+                return x[:, position(x)].copy()
+        return ufunc.reduce(x, axis, None, None, keepdims)
+
+    return find
 
 
 def _full(shape: Any, value: float, *, dtype: Any, device: Any = None) -> np.ndarray:
@@ -32,8 +47,8 @@ class _Namespace:
 NUMPY: Any = _Namespace(
     np,
     fft=np.fft,
-    max=_reduction(np.maximum),
-    min=_reduction(np.minimum),
+    max=_extreme(np.maximum, np.ndarray.argmax),
+    min=_extreme(np.minimum, np.ndarray.argmin),
     sum=_reduction(np.add),
     all=_reduction(np.logical_and),
     any=_reduction(np.logical_or),

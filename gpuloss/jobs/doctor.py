@@ -18,9 +18,9 @@ from gpuloss.models.specimens import SPECIMENS
 from gpuloss.pricing.instruments import Tranche
 from gpuloss.pricing.prices import price
 from gpuloss_backends import gpu
-from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.kernels import KERNELS
-from gpuloss_backends.kernels.kernel import AGREEMENT, Kernel
+from gpuloss_backends.kernels.kernel import AGREEMENT, Kernel, all_values
 from gpuloss_backends.selector import backend_named, current_backend, usable_cores, use_backend
 
 _LIBRARIES = ("numpy", "scipy", "numba", "array-api-compat")
@@ -107,7 +107,7 @@ def _compare(
     def timed(where: Backend) -> tuple[np.ndarray, float]:
         with use_backend(where):
             run = prepare(where)
-            values = to_numpy(run())  # compiles, too
+            values = all_values(run())  # compiles, too
             start = time.perf_counter()
             run()
             where.synchronize()

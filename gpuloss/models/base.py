@@ -52,11 +52,18 @@ class Model(Value, ABC):
     def _row_bytes(self, backend: Backend, times: int, cap: float) -> int:
         """Return the working memory that `_capped_loss` needs for one row."""
 
-    # The next two methods are called on flat values, with host `times` of shape (times,).
+    # The methods below are called on flat values, with host `times` of shape (times,).
 
     @abstractmethod
     def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> Distribution:
         """Return laws of shape (rows, times) that need be right only for losses up to `cap`."""
+
+    def _layer_losses(
+        self, backend: Backend, times: np.ndarray, cap: float, attach: Array, detach: Array
+    ) -> tuple[Array, Array]:
+        """Return the shares lost of layers up to `cap`, (rows, layers, times), and their error."""
+        law = self._capped_loss(backend, times, cap)
+        return law._layer_losses(attach, detach), law._layer_error(attach, detach)
 
     def _pool_means(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array, Array]:
         """Return the mean loss, the mean defaulted notional and their error, each (rows, times)."""

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -18,10 +18,19 @@ _MAX_EXPONENT = 600.0
 _SLOPE = Real(0.0, _MAX_EXPONENT, typical=0.1)
 
 
+class _Ladder(NamedTuple):
+    """What the number of levels alone decides."""
+
+    generator: np.ndarray  # at unit speed
+    depth: np.ndarray  # how far each regime is below the normal one
+    normal_start: np.ndarray  # (1, regimes)
+
+
 @functools.cache
-def _generator_at_unit_speed(levels: int) -> np.ndarray:
-    falling = np.arange(1, 2 * levels + 1) / 2
-    return np.diag(falling, -1) + np.diag(falling[::-1], 1) - levels * np.eye(2 * levels + 1)
+def _ladder(levels: int) -> _Ladder:
+    falling, unit = np.arange(1, 2 * levels + 1) / 2, np.eye(2 * levels + 1)
+    generator = np.diag(falling, -1) + np.diag(falling[::-1], 1) - levels * unit
+    return _Ladder(generator, levels - np.arange(2.0 * levels + 1), unit[levels : levels + 1])
 
 
 class Ehrenfest(RegimeModel):
@@ -83,7 +92,8 @@ class Ehrenfest(RegimeModel):
         self._check_regime_count("initial")
         limit = self._highest_slope()
         for name, slope in ("beta", self.beta), ("delta", self.delta):
-            require(name, slope, slope <= limit, f"at most {limit:g} with {self.levels} levels")
+            if (is_low := slope <= limit) is not True:
+                require(name, slope, is_low, f"at most {limit:g} with {self.levels} levels")
 
     def _highest_slope(self) -> float:
         return _MAX_EXPONENT / max(1, self.levels)
@@ -95,18 +105,17 @@ class Ehrenfest(RegimeModel):
     def _chain(self, backend: Backend) -> LevelChain:
         initial = self.initial
         if initial is None:
-            initial = backend.full((1, self.regimes), 0.0)
-            initial[0, self.levels] = 1.0
+            initial = backend.asarray(_ladder(self.levels).normal_start)
         intensities = self._intensities(backend, self.alpha, self.beta, self.gamma, self.delta)
         return LevelChain(self._generator(backend, self.speed), intensities, initial)
 
     def _generator(self, backend: Backend, speed: Array) -> Array:
-        return speed[..., None, None] * backend.asarray(_generator_at_unit_speed(self.levels))
+        return speed[..., None, None] * backend.asarray(_ladder(self.levels).generator)
 
     def _intensities(
         self, backend: Backend, alpha: Array, beta: Array, gamma: Array, delta: Array
     ) -> Array:
-        exp, depth = backend.xp.exp, backend.arange(self.levels, -self.levels - 1, -1)
+        exp, depth = backend.xp.exp, backend.asarray(_ladder(self.levels).depth)
         steep = alpha[..., None] * exp(beta[..., None] * depth)
         return steep + gamma[..., None] * exp(delta[..., None] * depth)
 

@@ -91,6 +91,12 @@ class MarkovModulated(RegimeModel, GroupedPool):
         route = GroupedPool if self._is_grouped else RegimeModel
         return route._count_law(self, backend, times, levels)
 
+    def _layer_losses(
+        self, backend: Backend, times: np.ndarray, cap: float, attach: Array, detach: Array
+    ) -> tuple[Array, Array]:
+        route = GroupedPool if self._is_grouped else RegimeModel
+        return route._layer_losses(self, backend, times, cap, attach, detach)
+
     def _count_bytes(self, backend: Backend, times: int, levels: int) -> int:
         route = GroupedPool if self._is_grouped else RegimeModel
         return route._count_bytes(self, backend, times, levels)

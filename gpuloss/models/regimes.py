@@ -16,6 +16,7 @@ from gpuloss.models.pool import Pool
 from gpuloss.numerics import level_chain
 from gpuloss.values import map_parameters
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.kernels.uniformization import Layers
 from gpuloss_backends.selector import current_backend
 
 MAX_REGIMES = 101
@@ -119,6 +120,15 @@ class RegimeModel(Pool):
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
         law, error = self._law(backend, times, self.size, levels)
         return law[..., 0], error
+
+    def _layer_losses(
+        self, backend: Backend, times: np.ndarray, cap: float, attach: Array, detach: Array
+    ) -> tuple[Array, Array]:
+        chain, names, levels = self._chain(backend), self.size, self._levels_up_to(cap)
+        layers = Layers((1.0 - self.recovery) / names, attach, detach)
+        return level_chain.transient_law(
+            backend, chain, names, levels, times, self.tolerance, False, layers
+        )
 
     def _count_bytes(self, backend: Backend, times: int, levels: int) -> int:
         return level_chain.row_bytes(backend, self.regimes, levels, times, joint=False)

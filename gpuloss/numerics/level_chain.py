@@ -15,11 +15,10 @@ from gpuloss.numerics import resolvent_weights
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import map_chunks, merge_rows, spread_rows
 from gpuloss_backends.kernels import resolvent_series, uniformize
-from gpuloss_backends.kernels.uniformization import MAX_JUMPS
+from gpuloss_backends.kernels.uniformization import Layers
+from gpuloss_backends.kernels.uniformization.portable import layer_shares
 
 _EPSILON = 2.0**-52
-# Rows are summed in classes of like length: few expected jumps, many, and too many.
-_JUMP_CLASSES = np.array([100.0, MAX_JUMPS])
 _MAX_REFINEMENTS = 3
 # At a loose tolerance the shorter resolvent series is hardly worse than the full one.
 _SAFETY = 3.0
@@ -40,6 +39,11 @@ class LevelChain(NamedTuple):
     generator: Array
     intensities: Array
     initial: Array
+
+    @property
+    def rows(self) -> int:
+        """The number of chains."""
+        return max(array.shape[0] for array in self)
 
     def take(self, backend: Backend, rows: np.ndarray) -> "LevelChain":
         """Return the rows that a host array lists."""
@@ -70,7 +74,7 @@ class Resolvent(NamedTuple):
 
 def row_bytes(backend: Backend, regimes: int, levels: int, times: int, joint: bool) -> int:
     """Return the working memory of `transient_law` for one row."""
-    # The compiled form holds one level at a time; the others hold them all.
+    # The compiled form holds the states of a few rows at a time; the others hold them all.
     states = 0 if backend.form == "compiled" else 6 * levels * regimes
     return 8 * (3 * regimes**2 + states + times * (3 * levels * (regimes if joint else 1) + 8))
 
@@ -83,6 +87,7 @@ def transient_law(
     times: np.ndarray,
     tolerance: float,
     joint: bool,
+    layers: Layers | None = None,
 ) -> tuple[Array, Array]:
     """Return the law of the level at each time.
 
@@ -99,37 +104,41 @@ def transient_law(
         The aim for the sum of the absolute errors at each time.
     joint : bool
         Whether to keep the regimes apart.
+    layers : Layers, optional
+        Asks for the expected share reached of each, (rows, layers, times), in place of the law.
 
     Returns
     -------
     probabilities : array, shape (rows, times, levels, regimes or 1)
     error : array, shape (rows, times)
     """
-    xp = backend.xp
-    rows = max(chain.generator.shape[0], chain.intensities.shape[0], chain.initial.shape[0])
-    if rows > 1:
-        chain = LevelChain(*[spread_rows(backend, array, rows) for array in chain])
+    if layers and layers.step.shape[0] > 1 and chain.rows == 1:  # one law serves every step
+        law, error = transient_law(backend, chain, units, levels, times, tolerance, joint)
+        return layer_shares(backend, law[..., 0], layers), error
+    found, error = uniformize(backend, *chain, units, levels, times, tolerance / 10, joint, layers)
+    bounds = to_numpy(error[:, 0])
+    if (bounds.max() if bounds.size > 1 else bounds[0]) < math.inf:
+        return found, error
+    rows, stiff = bounds.size, np.flatnonzero(bounds == math.inf)
+
+    def own(array: Array) -> Array:
+        if array.shape[0] == 1 or stiff.size == rows:
+            return spread_rows(backend, array, stiff.size)
+        return backend.xp.take(array, backend.indices(stiff), axis=0)
+
     at_risk = backend.arange(units, units - levels, -1)
     at_risk[-1] = 0.0
-    leaving = units * chain.intensities - xp.linalg.diagonal(chain.generator)
-    # A little above the fastest state, so that rounding leaves no negative probability.
-    rate = xp.max(leaving, axis=1) * (1.0 + 1e-12) + 1e-100
-    most_jumps = to_numpy(rate) * times.max()
+    chain = LevelChain(*map(own, chain))
+    law, own_error = _by_resolvent(backend, chain, at_risk, times, tolerance, joint)
+    if layers:
+        law = layer_shares(backend, law[..., 0], layers._replace(step=own(layers.step)))
+    return _amended(backend, found, stiff, law), _amended(backend, error, stiff, own_error)
 
-    def solve(chain: LevelChain, rate: Array, jumps: float) -> tuple[Array, Array]:
-        if jumps <= MAX_JUMPS:
-            return _by_uniformization(backend, chain, at_risk, rate, jumps, times, tolerance, joint)
-        return _by_resolvent(backend, chain, at_risk, times, tolerance, joint)
 
-    def solve_rows(members: np.ndarray | None) -> tuple[Array, Array]:
-        if members is None:
-            return solve(chain, rate, most_jumps.max())
-        rates = xp.take(rate, backend.indices(members), axis=0)
-        return solve(chain.take(backend, members), rates, most_jumps[members].max())
-
-    if rows == 1:
-        return solve(chain, rate, float(most_jumps[0]))
-    return by_class(backend, _JUMP_CLASSES.searchsorted(most_jumps), solve_rows)
+def _amended(backend: Backend, array: Array, rows: np.ndarray, new: Array) -> Array:
+    if rows.size == array.shape[0]:
+        return new
+    return merge_rows(backend, [(np.arange(array.shape[0]), array), (rows, new)])
 
 
 def by_class(
@@ -145,26 +154,6 @@ def by_class(
         laws.append((members, law))
         errors.append((members, error))
     return merge_rows(backend, laws), merge_rows(backend, errors)
-
-
-def _by_uniformization(
-    backend: Backend,
-    chain: LevelChain,
-    at_risk: Array,
-    rate: Array,
-    most_jumps: float,
-    times: np.ndarray,
-    tolerance: float,
-    joint: bool,
-) -> tuple[Array, Array]:
-    # A Poisson variable of mean m reaches m + sqrt(2 m d) + d / 3 with probability below exp(-d).
-    neglected = tolerance / 10
-    digits = -math.log(neglected)
-    jumps = rate[:, None] * backend.asarray(times)
-    terms = jumps + backend.xp.sqrt(2 * digits * jumps) + digits / 3
-    longest = math.ceil(most_jumps + math.sqrt(2 * digits * most_jumps) + digits / 3)
-    law = uniformize(backend, *chain, at_risk, rate, jumps, terms, longest, joint)
-    return law, neglected + _EPSILON * terms
 
 
 def _by_resolvent(
@@ -230,8 +219,6 @@ def _band(
         return law, error
     finer = chain.take(backend, failing)
     finer_law, finer_error = _band(backend, finer, route, times, tolerance, refinement + 1)
-    everyone = np.arange(error.shape[0])
-    return (
-        merge_rows(backend, [(everyone, law), (failing, finer_law)]),
-        merge_rows(backend, [(everyone, error), (failing, finer_error)]),
+    return _amended(backend, law, failing, finer_law), _amended(
+        backend, error, failing, finer_error
     )

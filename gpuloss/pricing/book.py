@@ -64,21 +64,31 @@ class Book:
         self.instruments = listed("tranches", instruments, INSTRUMENT)
         self._convention = CONVENTION.check("convention", convention)
         default = None if maturity is None else MATURITY.check("maturity", maturity)
-        maturities = [instrument.maturity or default for instrument in self.instruments]
-        if None in maturities:
-            position = maturities.index(None)
-            raise InputError(f"maturity is missing, and tranches[{position}] has none of its own")
-        distinct = {m: schedule(m, frequency, valuation) for m in dict.fromkeys(maturities)}
-        self.schedules: list[Schedule] = [distinct[own] for own in maturities]
+        self.schedules: list[Schedule] = []
+        self._tranches: list[Tranche] = []
+        self._baskets: list[Basket] = []
+        self._cap, self._last_default, distinct = 0.0, 0, {}
+        for instrument in self.instruments:
+            if (end := instrument.maturity or default) is None:
+                position = len(self.schedules)
+                raise InputError(
+                    f"maturity is missing, and tranches[{position}] has none of its own"
+                )
+            if end not in distinct:
+                distinct[end] = schedule(end, frequency, valuation)
+            self.schedules.append(distinct[end])
+            if isinstance(instrument, Tranche):
+                self._tranches.append(instrument)
+                self._cap = max(self._cap, instrument.detach)
+            elif isinstance(instrument, Basket):
+                self._baskets.append(instrument)
+                self._last_default = max(self._last_default, instrument._last())
         self._distinct = list(distinct.values())
-        ends = [periods.ends for periods in self._distinct]
-        self.dates = np.unique(np.concatenate(ends)) if ends[1:] else ends[0]
+        self.dates = self._distinct[0].ends
+        if len(distinct) > 1:
+            self.dates = np.unique(np.concatenate([periods.ends for periods in self._distinct]))
         if self.dates.size > MAX_TIMES:
             raise refusal("the number of payment dates", self.dates.size, f"at most {MAX_TIMES:,}")
-        self._tranches = [i for i in self.instruments if isinstance(i, Tranche)]
-        self._baskets = [i for i in self.instruments if isinstance(i, Basket)]
-        self._cap = max((tranche.detach for tranche in self._tranches), default=0.0)
-        self._last_default = max((basket._last() for basket in self._baskets), default=0)
         self._in_percent = model._loss_is_fraction
         self._check_reach(model)
 
@@ -143,11 +153,10 @@ class Book:
         )
 
     def _of_tranches(self, backend: Backend, model: Model) -> _Curves:
-        law = model._capped_loss(backend, self.dates, self._cap)
         attach = backend.asarray([tranche.attach for tranche in self._tranches])
         detach = backend.asarray([tranche.detach for tranche in self._tranches])
-        layers = law._layer_losses(attach, detach)
-        return _Curves(layers, layers, law._layer_error(attach, detach))
+        layers, error = model._layer_losses(backend, self.dates, self._cap, attach, detach)
+        return _Curves(layers, layers, error)
 
     def _of_baskets(self, backend: Backend, model: Any) -> _Curves:
         """A basket is a tranche of the number of defaults."""

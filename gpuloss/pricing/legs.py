@@ -4,6 +4,7 @@ from gpuloss.domains import Choice
 from gpuloss.laws.discount import Discounting
 from gpuloss.pricing.schedule import Schedule
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.kernels import swap_legs
 
 CONVENTION = Choice(("mid-period", "period-end", "average"))
 
@@ -32,23 +33,8 @@ def legs(
     -------
     protection, annuity : array, shape (rows, instruments)
     """
-    ends, accruals = periods.ends, periods.accruals
     at_loss = at_payment = discounting._factors(backend, periods.payments)
     if convention == "mid-period":
-        middles = ends / 2
-        middles[1:] += ends[:-1] / 2
-        at_loss = discounting._factors(backend, middles)
-    premium = at_payment * backend.asarray(accruals)
-    premium_lost = premium
-    if convention != "period-end":  # what is lost in a period still earns half its premium
-        premium_lost = premium - _on_levels(backend, at_loss * backend.asarray(accruals / 2))
-    protection = (loss @ _on_levels(backend, at_loss)[:, :, None])[:, :, 0]
-    riskless = backend.xp.sum(premium, axis=1, keepdims=True)
-    return protection, riskless - (written_down @ premium_lost[:, :, None])[:, :, 0]
-
-
-def _on_levels(backend: Backend, weights: Array) -> Array:
-    """Turn weights on a curve's increments into weights on its levels (summation by parts)."""
-    levels = backend.xp.asarray(weights, copy=True)
-    levels[:, :-1] -= weights[:, 1:]
-    return levels
+        at_loss = discounting._factors(backend, periods.middles)
+    earned = 0.0 if convention == "period-end" else 0.5
+    return swap_legs(backend, loss, written_down, at_loss, at_payment, periods.accruals, earned)

@@ -61,6 +61,13 @@ class Schedule(NamedTuple):
     accruals: np.ndarray
     elapsed: float
 
+    @property
+    def middles(self) -> np.ndarray:
+        """The middle of each period, in years from now."""
+        middles = self.ends / 2
+        middles[1:] += self.ends[:-1] / 2
+        return middles
+
 
 def schedule(maturity: Any, frequency: Any, valuation: Any = None) -> Schedule:
     """Validate the terms, and return their periods."""
@@ -76,9 +83,11 @@ def schedule(maturity: Any, frequency: Any, valuation: Any = None) -> Schedule:
     periods = max(1, math.ceil(maturity * frequency - _NO_STUB))
     stub = periods - maturity * frequency
     # Whole periods give k / frequency exactly, so that maturities share their common dates.
-    ends = (np.arange(1.0, periods + 1) - (stub if abs(stub) >= _NO_STUB else 0.0)) / frequency
-    accruals = ends.copy()
-    accruals[1:] -= ends[:-1]
+    counts = np.arange(1.0, periods + 1)
+    ends = (counts - stub if abs(stub) >= _NO_STUB else counts) / float(frequency)
+    accruals = np.empty(periods)
+    accruals.fill(1 / frequency)
+    accruals[0] = ends[0]
     return Schedule(ends, ends, accruals, 0.0)
 
 

@@ -12,12 +12,14 @@ from gpuloss_backends.kernels.name_effects import name_effects
 from gpuloss_backends.kernels.normal_cdf import normal_cdf
 from gpuloss_backends.kernels.panjer import panjer_recursion
 from gpuloss_backends.kernels.resolvent import resolvent_series
+from gpuloss_backends.kernels.swap_legs import swap_legs
 from gpuloss_backends.kernels.thinned_sums import thinned_sums
 from gpuloss_backends.kernels.thinning import thinning_candidates
 from gpuloss_backends.kernels.uniformization import uniformize
 
 KERNELS = (
     uniformize,
+    swap_legs,
     resolvent_series,
     uniformize_grid,
     grid_resolvent_series,
@@ -47,6 +49,7 @@ __all__ = [
     "normal_cdf",
     "panjer_recursion",
     "resolvent_series",
+    "swap_legs",
     "thinned_sums",
     "thinning_candidates",
     "uniformize",

@@ -48,7 +48,7 @@ class Kernel:
 
     def __call__(self, backend: Backend, *arguments: Any) -> Array:
         """Run the kernel."""
-        return self.implementation(self.form_for(backend))(backend, *arguments)
+        return _implementation(self.package, self.form_for(backend))(backend, *arguments)
 
     def implementation(self, form: KernelForm) -> Callable[..., Array]:
         """Return one form of the kernel."""
@@ -68,8 +68,8 @@ class Kernel:
     def difference(self, backend: Backend, form: KernelForm) -> float:
         """Return the largest difference between `form` and the portable one on a small case."""
         arguments = self.sample(backend, 11)
-        found = to_numpy(self.implementation(form)(backend, *arguments))
-        expected = to_numpy(self.implementation("portable")(backend, *arguments))
+        found = all_values(self.implementation(form)(backend, *arguments))
+        expected = all_values(self.implementation("portable")(backend, *arguments))
         return float(np.max(np.abs(found - expected)))
 
     def _check_cuda(self, backend: Backend) -> bool:
@@ -89,6 +89,13 @@ class Kernel:
             RuntimeWarning,
         )
         return False
+
+
+def all_values(result: Array | tuple[Array, ...]) -> np.ndarray:
+    """Return what a kernel gave on the host; several arrays are flattened and joined."""
+    if isinstance(result, tuple):
+        return np.concatenate([to_numpy(array).ravel() for array in result])
+    return to_numpy(result)
 
 
 @functools.cache
@@ -127,7 +134,7 @@ def contiguous(backend: Backend, array: Array) -> Array:
     CUDA reads raw memory, and numba would compile again for each other layout or for
     read-only input. CuPy's arrays are always writable, and their flags don't say so.
     """
-    if array.flags.c_contiguous and getattr(array.flags, "writeable", True):
+    if (flags := array.flags).c_contiguous and getattr(flags, "writeable", True):
         return array
     copy = backend.xp.empty(array.shape, dtype=array.dtype, device=backend.device)
     copy[...] = array

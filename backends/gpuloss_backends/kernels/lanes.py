@@ -48,6 +48,16 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
+@intrinsic
+def as_written(typing: Any) -> Any:
+    """Keep LLVM from unrolling the calling function's loops, which is slow to compile."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("optsize")
+
+    return types.void(), generate
+
+
 @helper
 def scratch(vectors: int) -> np.ndarray:
     """Return zeroed room for `vectors` vectors, aligned so that none straddles a cache line."""

@@ -2,13 +2,12 @@
 // A thread owns one level of one row, and writes nothing that another thread of the launch reads.
 extern "C" __global__ void add_term(
     long long rows, long long regimes, long long levels, long long times, long long joint,
-    long long next_term,
-    const double* __restrict__ generator,    // (rows, regimes, regimes)
-    const double* __restrict__ intensities,  // (rows, regimes)
+    long long term,
+    const double* __restrict__ switching,    // (rows, regimes, regimes)
+    const double* __restrict__ lifting,      // (rows, regimes)
     const double* __restrict__ at_risk,      // (levels,)
-    const double* __restrict__ rate,         // (rows,)
     const double* __restrict__ jumps,        // (rows, times)
-    const double* __restrict__ terms,        // (rows, times)
+    const double* __restrict__ terms,        // (rows,)
     const double* __restrict__ state,        // (rows, regimes, levels)
     const double* __restrict__ weight,       // (rows, times)
     double* __restrict__ next_state,         // (rows, regimes, levels)
@@ -18,24 +17,25 @@ extern "C" __global__ void add_term(
     const long long thread = (long long)blockIdx.x * blockDim.x + threadIdx.x;
     if (thread >= rows * levels) return;
     const long long row = thread / levels, level = thread % levels;
+    // A row whose series has ended costs nothing.
+    if (term >= terms[row]) return;
     const long long first_state = row * regimes * levels + level;
     const double* here = state + first_state;
 
     for (long long t = row * times + level; t < (row + 1) * times; t += levels)
-        next_weight[t] = terms[t] > next_term ? weight[t] * jumps[t] / next_term : 0.0;
+        next_weight[t] = weight[t] * jumps[t] / (term + 1);
 
-    const double step = 1.0 / rate[row];
     double all_regimes = 0.0;
     for (long long to = 0; to < regimes; ++to) {
         const double mass = here[to * levels];
         double defaults = -at_risk[level] * mass;
         if (level > 0) defaults += at_risk[level - 1] * here[to * levels - 1];
-        double change = defaults * intensities[row * regimes + to];
+        double change = defaults * lifting[row * regimes + to];
         for (long long from = 0; from < regimes; ++from) {
-            const double switching = generator[(row * regimes + from) * regimes + to];
-            if (switching != 0.0) change += switching * here[from * levels];
+            const double chance = switching[(row * regimes + from) * regimes + to];
+            if (chance != 0.0) change += chance * here[from * levels];
         }
-        next_state[first_state + to * levels] = mass + step * change;
+        next_state[first_state + to * levels] = mass + change;
         all_regimes += mass;
     }
 
