@@ -31,7 +31,7 @@ def run(
         result = np.empty((rows, low.size, times.size))
     else:
         shown = intensities.shape[1] if joint else 1
-        result = np.empty((rows, times.size, levels, shown))
+        result = np.zeros((rows, times.size, levels, shown))
     error = np.empty((rows, times.size))
     arrays = generator, intensities, initial, times, step, low, high
     inputs = [contiguous(backend, array) for array in arrays]

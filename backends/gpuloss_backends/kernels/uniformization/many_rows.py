@@ -72,7 +72,9 @@ def sum_series(
     if rows == 0:
         return
     longest = math.ceil(horner.terms_for(rates[order[rows - 1]] * last, digits))
-    levels = min(levels, longest + 1) if low.size else levels
+    # The result's steps from line to line and row to row; levels that no term reaches stay zero.
+    line = times.size if low.size else levels * shown
+    strides, levels = (line, line * (low.size or times.size)), min(levels, longest + 1)
     columns, shares = low.size or levels * shown, horner.shares_of(times)
     length = horner.block_length(columns, longest)
     block, sums = scratch(length * columns), scratch(shares.size * columns)
@@ -121,7 +123,7 @@ def sum_series(
                 used, first = low.size or filled * shown, term + 1 - slot
                 horner.add_block(block, columns, used, first, slot, shares, jumps, sums)
                 slot = 0
-        _scatter(sums, shares, times.size, load(own, 0), low.size > 0, group, result)
+        _scatter(sums, shares, times.size, load(own, 0), low.size > 0, group, strides, result)
 
 
 @helper
@@ -283,7 +285,14 @@ def _read_law(
 
 @helper
 def _scatter(
-    sums: Array, shares: Array, times: int, jumps: Lanes, by_column: bool, group: Array, out: Array
+    sums: Array,
+    shares: Array,
+    times: int,
+    jumps: Lanes,
+    by_column: bool,
+    group: Array,
+    strides: tuple[int, int],
+    out: Array,
 ) -> None:
     """Write the sums to a result that is (rows, columns, times), or (rows, times, columns)."""
     as_written()
@@ -297,7 +306,7 @@ def _scatter(
     for lane in range(WIDTH):
         for line in range(outer):
             # Unsigned indices spare numba's test for negative ones.
-            to = np.uint64((group[lane] * outer + line) * inner)
+            to = np.uint64(group[lane] * strides[1] + line * strides[0])
             source = np.uint64(line * across * WIDTH + lane)
             for place in range(np.uint64(inner)):
                 out[to + place] = sums[source + place * np.uint64(along * WIDTH)]
