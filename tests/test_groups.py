@@ -14,6 +14,7 @@ from gpuloss.models import groups
 from gpuloss.numerics import grids
 from gpuloss_backends.backend import Backend
 from gpuloss_backends.kernels import uniformize_grid
+from gpuloss_backends.kernels.grid_uniformization import Layout
 from support import cuda, group_chains, strategies
 from support.backends import STRICT, assert_close, count_waits, host
 from support.command import run
@@ -193,13 +194,26 @@ def test_the_grid_kernels_forms_agree_on_any_moves(seed, phases, cells, joint):
     random = np.random.default_rng(seed)
     shifts = random.integers(0, cells + 1, 6)
     ends = random.integers(0, phases, (2, 6))
-    moves = np.column_stack([ends[0], np.sort(ends[1]), np.arange(6), shifts])
+    slots, scales = random.integers(0, 4, 6), random.integers(1, 3, 6)
     factors = random.random((6, cells)) * (np.arange(cells) + shifts[:, None] < cells)
-    jumps = random.random((3, 1 + seed % 7)) * 10
-    chain = moves, factors, random.random((3, 6)) / 6, random.random((3, phases))
-    arguments = *chain, jumps, np.floor(jumps / 2), 2 * jumps + 0.5, 21, joint
-    expected = uniformize_grid(Backend(form="portable"), *arguments)
-    assert_close(uniformize_grid(Backend(), *arguments), expected, atol=1e-14)
+    factors[:, 0] = factors.max(axis=1)
+    layout = Layout.of(list(zip(*ends, range(6), shifts, slots, scales, strict=True)), factors)
+    chain = layout, random.random((3, 4)) / 12, random.random((3, phases))
+    arguments = *chain, random.random(1 + seed % 11) * 100, 1e-3, 15.0, joint
+    expected, error = uniformize_grid(Backend(form="portable"), *arguments)
+    law, own_error = uniformize_grid(Backend(), *arguments)
+    np.testing.assert_allclose(own_error, error, atol=1e-17, rtol=0)
+    is_mild = error[:, 0] < np.inf
+    assert_close(law[is_mild], expected[is_mild], atol=1e-14)
+
+
+@given(st.lists(st.integers(1, 6), min_size=1, max_size=4), st.integers(1, 25))
+def test_totals_on_any_grid_lump_the_last_count(levels, counts):
+    sums = np.minimum(np.indices(levels).sum(axis=0).ravel(), counts - 1)
+    laws = np.random.default_rng(counts).random((2, sums.size))
+    for form in "portable", "compiled":
+        found = grids.totals(Backend(form=form), laws, tuple(levels), counts)
+        assert_close(found, [np.bincount(sums, law, counts) for law in laws], rtol=1e-14)
 
 
 def test_stiff_groups_through_the_cuda_source(tmp_path):

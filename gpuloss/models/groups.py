@@ -22,6 +22,8 @@ from gpuloss_backends.selector import current_backend
 # The joint law is computed for as many times at once as keep it within this many numbers.
 _JOINT_ENTRIES = 2**23
 _SAME_LOSS = 1e-13
+# The share of the tolerance that goes to counts too unlikely to be told apart.
+_LUMPED_SHARE = 0.01
 
 _Summary: TypeAlias = Callable[[Backend, Array, Shape], list[Array]]
 
@@ -95,7 +97,10 @@ class GroupedPool(Pool):
         shapes = [dates.shape + levels, (*dates.shape, counts), dates.shape]
 
         def summary(backend: Backend, law: Array, own: Shape) -> list[Array]:
-            return [grids.widened(backend, law, own, levels), _total(backend, law, own, counts)]
+            return [
+                grids.widened(backend, law, own, levels),
+                grids.totals(backend, law, own, counts),
+            ]
 
         def task(backend: Backend, rows: Self) -> list[Array]:
             found = rows._summarised(backend, dates.ravel(), levels, summary)
@@ -147,7 +152,7 @@ class GroupedPool(Pool):
 
     def _check(self) -> None:
         groups = len(self._sizes)
-        for name, domain in self._parameters.items():
+        for name, domain in self._group_domains.items() if self._is_grouped else ():
             if isinstance(domain, PerGroup) and vars(self)[name].shape[-1] not in (1, groups):
                 allowed = f"{groups}, one for each group, or 1; batch axes come before it"
                 raise refusal(f"the length of {name}", vars(self)[name].shape[-1], allowed)
@@ -167,12 +172,13 @@ class GroupedPool(Pool):
 
     def _reachable(self, backend: Backend, horizon: float, levels: Shape) -> Shape:
         """Cut off the counts that even a group at its peak intensity would hardly ever pass."""
-        peaks = to_numpy(backend.xp.max(self._peak_intensities(backend), axis=0)).tolist()
-        neglected = self.tolerance / (100 * len(levels))
-        return tuple(
-            min(most, 1 + grids.binomial_reach(size, -math.expm1(-peak * horizon), neglected))
-            for size, peak, most in zip(self._sizes, peaks, levels, strict=True)
-        )
+        peaks = self._peak_intensities(backend)
+        peaks = backend.xp.max(peaks, axis=0) if peaks.shape[0] > 1 else peaks[0, :]
+        neglected, reachable = _LUMPED_SHARE * self.tolerance / len(levels), []
+        for size, peak, most in zip(self._sizes, to_numpy(peaks).tolist(), levels, strict=True):
+            reach = grids.binomial_reach(size, -math.expm1(-peak * horizon), neglected)
+            reachable.append(min(most, reach + 1))
+        return tuple(reachable)
 
     def _summarised(
         self, backend: Backend, times: np.ndarray, levels: Shape, summary: _Summary
@@ -182,14 +188,14 @@ class GroupedPool(Pool):
         block, parts = max(1, _JOINT_ENTRIES // math.prod(levels)), []
         for start in range(0, times.size, block):
             law, error = self._joint_law(backend, times[start : start + block], levels)
-            parts.append([*summary(backend, law, levels), error + self.tolerance / 100])
+            parts.append([*summary(backend, law, levels), error + _LUMPED_SHARE * self.tolerance])
         if len(parts) == 1:
             return parts[0]
         return [backend.xp.concat(list(blocks), axis=1) for blocks in zip(*parts, strict=True)]
 
     def _count_law(self, backend: Backend, times: np.ndarray, levels: int) -> tuple[Array, Array]:
         def summary(backend: Backend, law: Array, own: Shape) -> list[Array]:
-            return [_total(backend, law, own, levels)]
+            return [grids.totals(backend, law, own, levels)]
 
         law, error = self._summarised(backend, times, self._all_levels(levels), summary)
         return law, error
@@ -215,7 +221,7 @@ class GroupedPool(Pool):
         levels = self._all_levels(self._levels_up_to(cap))
         levels = self._reachable(backend, float(times.max()), levels)
         law, error = self._joint_law(backend, times, levels)
-        error = error + self.tolerance / 100
+        error = error + _LUMPED_SHARE * self.tolerance
         return discrete(backend, law, self._losses(backend, levels)[:, None, :], error)
 
     def _pool_means(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array, Array]:
@@ -223,12 +229,6 @@ class GroupedPool(Pool):
         defaulted = chances * backend.asarray(self._sizes) / self.size
         lost = (1.0 - self._by_group(backend, self.recovery))[:, None, :] * defaulted
         return backend.xp.sum(lost, axis=2), backend.xp.sum(defaulted, axis=2), error
-
-
-def _total(backend: Backend, law: Array, levels: Shape, counts: int) -> Array:
-    """Return the law of the total on `counts` points, of which the last lumps."""
-    found = grids.totals(backend, law, levels)
-    return grids.resized(backend, found, found.shape[-1:], (counts,))
 
 
 def _merged(backend: Backend, law: Array, losses: np.ndarray) -> tuple[Array, Array]:

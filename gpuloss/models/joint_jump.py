@@ -114,12 +114,10 @@ class JointJump(GroupedPool):
             return self._by_recursion(backend, host, times, levels)
         neglected = self.tolerance / 20
         frail = chain.most_frail(host, sizes, horizon, self._is_stationary, neglected)
-        fastest = chain.fastest(host, sizes, frail)
-        is_stiff = self._stiff_rows(frail, fastest * horizon, levels)
+        is_stiff = self._stiff_rows(frail, chain.fastest(host, sizes, frail) * horizon, levels)
         if backend.form != "compiled":
             # A device gains more from few, large classes of rows than it loses to spare states.
             frail = chain.pooled(frail, grid_chain.MAX_STATES // math.prod(levels) - 1)
-            fastest = chain.fastest(host, sizes, frail)
 
         def solve(members: np.ndarray | None) -> tuple[Array, Array]:
             rows = np.arange(len(frail)) if members is None else members
@@ -129,7 +127,7 @@ class JointJump(GroupedPool):
                 )
             own = JumpRates(*(xp.take(rate, backend.indices(rows), axis=0) for rate in rates))
             most = tuple(frail[rows[0]].tolist())
-            law, error = self._by_chain(backend, own, most, fastest[rows], times, levels)
+            law, error = self._by_chain(backend, own, most, times, levels)
             return law[:, :, 0, :], error + neglected
 
         classes = np.where(is_stiff, -1, np.ravel_multi_index(tuple(frail.T), self._all_levels()))
@@ -159,7 +157,6 @@ class JointJump(GroupedPool):
         backend: Backend,
         rates: JumpRates,
         frail: Shape,
-        fastest: np.ndarray,
         times: np.ndarray,
         levels: Shape,
     ) -> tuple[Array, Array]:
@@ -174,14 +171,12 @@ class JointJump(GroupedPool):
         def task(backend: Backend, chunk: slice) -> tuple[Array, Array]:
             own = JumpRates(*(rate[chunk, :] for rate in rates))
             start = own.slots(backend), chain.initial_phases(backend, own, sizes, frail, stationary)
-            return grid_chain.uniformized(
-                backend, layout, *start, fastest[chunk], times, self.tolerance
-            )
+            return grid_chain.uniformized(backend, layout, *start, times, self.tolerance)
 
         cells, tables = math.prod(levels), stationary * self.size * (max(frail) + 1)
         working = 8 * (2 * times.size * cells + len(layout.moves) + tables)
         shapes = [(times.size, 1, cells), (times.size,)]
-        law, error = map_chunks(backend, task, fastest.size, shapes, working)
+        law, error = map_chunks(backend, task, rates.base.shape[0], shapes, working)
         return law, error
 
     def _by_recursion(

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuloss.numerics import grids
-from gpuloss.numerics.grid_chain import Layout
 from gpuloss.numerics.level_chain import LevelChain
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.kernels.grid_resolvent import strides
+from gpuloss_backends.kernels.grid_uniformization import Layout
 
 _TINY = 5e-324
 # The columns of `JumpRates.slots`: two common rates, then a block of groups for each of the rest.

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend, Shape
+from gpuloss_backends.kernels import grid_totals
 
 
 def at_risk(sizes: Shape, levels: Shape) -> np.ndarray:
@@ -17,22 +18,11 @@ def at_risk(sizes: Shape, levels: Shape) -> np.ndarray:
     return found.reshape(len(levels), -1)
 
 
-def totals(backend: Backend, law: Array, levels: Shape) -> Array:
-    """Return the law of the sum of the counts: ``sum(levels) - len(levels) + 1`` points."""
-    xp, leading, inner = backend.xp, law.shape[:-1], levels[-1]
-    for axis in reversed(range(len(levels) - 1)):
-        rows, outer = math.prod(leading) * math.prod(levels[:axis]), levels[axis]
-        block = xp.reshape(law, (rows, outer, inner))
-        if outer > inner:
-            block, outer, inner = xp.matrix_transpose(block), inner, outer
-        padded = backend.full((outer, rows + 1, inner + outer - 1), 0.0)
-        padded[:, :rows, :inner] = xp.permute_dims(block, (1, 0, 2))
-        inner += outer - 1
-        # Read back with lines that are one shorter, line i has moved i places to the right.
-        shorter = (rows + 1) * inner - 1
-        lines = xp.reshape(xp.reshape(padded, (-1,))[: outer * shorter], (outer, shorter))
-        law = xp.sum(lines[:, : rows * inner], axis=0)
-    return xp.reshape(law, (*leading, inner))
+def totals(backend: Backend, law: Array, levels: Shape, counts: int | None = None) -> Array:
+    """Return the law of the sum of the counts, in full or on `counts` points; the last lumps."""
+    xp, counts = backend.xp, counts or sum(levels) - len(levels) + 1
+    rows = xp.reshape(law, (math.prod(law.shape[:-1]), law.shape[-1]))
+    return xp.reshape(grid_totals(backend, rows, levels, counts), (*law.shape[:-1], counts))
 
 
 def widened(backend: Backend, law: Array, levels: Shape, wanted: Shape) -> Array:
@@ -40,7 +30,7 @@ def widened(backend: Backend, law: Array, levels: Shape, wanted: Shape) -> Array
     if levels == wanted:
         return law
     xp, rows = backend.xp, math.prod(law.shape[:-1])
-    wide = backend.full((rows, *wanted), 0.0)
+    wide = xp.zeros((rows, *wanted), dtype=xp.float64, device=backend.device)
     wide[:, *map(slice, levels)] = xp.reshape(law, (rows, *levels))
     return xp.reshape(wide, (*law.shape[:-1], math.prod(wanted)))
 
@@ -59,18 +49,15 @@ def resized(backend: Backend, law: Array, levels: Shape, wanted: Shape) -> Array
 
 def binomial_reach(trials: int, chance: float, neglected: float) -> int:
     """Return a count that a binomial variable passes with a probability below `neglected`."""
-    if chance <= 0.0:
-        return 0
-    low, high, digits = int(trials * chance), trials, -math.log(neglected)
-    log_mean = math.log(trials) + math.log(chance)
-    while low < high:
-        count = (low + high) // 2 + 1
-        # Chernoff's bound on P(X >= count).
-        exponent, rest = count * (math.log(count) - log_mean), trials - count
-        if rest:
-            exponent += rest * math.log(rest / (trials * (1 - chance)))
-        if exponent >= digits:
-            high = count - 1
-        else:
-            low = count
-    return high
+    if not 0.0 < chance < 1.0:
+        return trials if chance > 0.0 else 0
+    count, odds = int(trials * chance), chance / (1.0 - chance)
+    ways = math.lgamma(trials + 1) - math.lgamma(count + 1) - math.lgamma(trials - count + 1)
+    mass = math.exp(ways + count * math.log(odds) + trials * math.log1p(-chance))
+    for reach in range(count, trials):
+        # The ratios of the probabilities fall, so the tail is below a geometric series.
+        ratio = odds * (trials - reach) / (reach + 1)
+        mass *= ratio
+        if mass < neglected * (1.0 - ratio):
+            return reach
+    return trials

@@ -12,12 +12,14 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.kernels.grid_uniformization import STEP_ROUNDING, Layout
 from gpuloss_backends.kernels.kernel import contiguous
 from gpuloss_backends.kernels.lanes import (
     LANES,
     VECTOR,
     WIDTH,
     Lanes,
+    as_written,
     fma,
     helper,
     jit,
@@ -26,143 +28,217 @@ from gpuloss_backends.kernels.lanes import (
     scratch,
     splat,
     store,
+    total,
     where_less,
 )
+from gpuloss_backends.kernels.uniformization import LEAST_RATE, RATE_MARGIN
 
 # Vectors in a tile; the loops are unrolled to match.
-_TILE = 2
+_TILE = 4
 # Terms that share one pass over the result, and times that share one pass over those terms.
 _BLOCK, _TIMES = 16, 4
 # States that hold less than this are emptied, which keeps slow subnormals away.
 _NEGLIGIBLE = 1e-150
+# The vectors that describe the Poisson weights of eight times.
+_JUMPS, _FIRST, _TERMS, _OPENING, _LATEST, _SERIES = range(6)
 
 
 def run(
     backend: Backend,
-    moves: np.ndarray,
-    factors: Array,
-    chances: Array,
+    layout: Layout,
+    rates: Array,
     initial: Array,
-    jumps: Array,
-    first: Array,
-    terms: Array,
-    longest: int,
+    times: np.ndarray,
+    neglected: float,
+    most_jumps: float,
     joint: bool,
-) -> Array:
+) -> tuple[Array, Array]:
     """Sum the series; the package describes the arguments."""
-    (rows, phases), cells = initial.shape, factors.shape[1]
-    shape = rows, jumps.shape[1], phases if joint else 1, cells
+    (rows, phases), cells = initial.shape, layout.factors.shape[1]
+    shape = rows, times.size, phases if joint else 1, cells
     # The last vector of a line of cells adds zeros to whatever follows it.
-    result = np.zeros(math.prod(shape) + WIDTH)
-    arrays = moves, factors, chances, initial, jumps, first, terms
-    _sum_series(*[contiguous(backend, array) for array in arrays], longest, shape[2], result)
-    return result[:-WIDTH].reshape(shape)
+    result, error = np.zeros(math.prod(shape) + WIDTH), np.empty(shape[:2])
+    inputs = [contiguous(backend, array) for array in (rates, initial, times)]
+    _sum_series(*layout, *inputs, neglected, most_jumps, shape[2], result, error)
+    return result[:-WIDTH].reshape(shape), error
 
 
 @jit
 def _sum_series(
     moves: Array,
     factors: Array,
-    chances: Array,
+    rates: Array,
     initial: Array,
-    jumps: Array,
-    first: Array,
-    terms: Array,
-    longest: int,
+    times: Array,
+    neglected: float,
+    most_jumps: float,
     shown: int,
     result: Array,
+    error: Array,
 ) -> None:
-    (rows, phases), times, cells = initial.shape, jumps.shape[1], factors.shape[1]
-    count, farthest = moves.shape[0], 0
-    ends = np.zeros(phases, np.int64)
+    as_written()
+    (rows, phases), cells, count, farthest = initial.shape, factors.shape[1], len(moves), 0
+    # For each move, where it reads its mass and its factor; and where each phase's moves end.
+    reads, ends = np.empty((count, 2), np.int64), np.empty(phases, np.int64)
+    ends[:] = 0
     for move in range(count):
         farthest = max(farthest, moves[move, 3])
-        for phase in range(moves[move, 1], phases):
-            ends[phase] += 1
+        ends[moves[move, 1]] = move + 1
     vectors, margin = -(-cells // (_TILE * WIDTH)) * _TILE, -(-farthest // WIDTH)
-    line = margin + vectors
+    line, dates = margin + vectors, -(-times.size // WIDTH)
     padded = scratch(factors.shape[0] * line)
     for factor in range(factors.shape[0]):
         for cell in range(cells):
-            padded[(factor * line + margin) * WIDTH + cell] = factors[factor, cell]
-    reads = np.empty((count, 2), np.int64)
+            padded[np.uint64((factor * line + margin) * WIDTH + cell)] = factors[factor, cell]
     for move in range(count):
         reads[move, 0] = (moves[move, 0] * line + margin) * WIDTH - moves[move, 3]
         reads[move, 1] = (moves[move, 2] * line + margin) * WIDTH - moves[move, 3]
+    chances, reached = scratch(count), np.empty(vectors, np.int64)
+    recent, weights = scratch(shown * vectors * _BLOCK), scratch(dates * _BLOCK)
+    series, latest = scratch(_SERIES * dates), 0.0
+    for time in times:
+        latest = max(latest, time)
 
     for row in range(rows):
+        rate = _fastest(moves, factors, rates[row], phases) * RATE_MARGIN + LEAST_RATE
+        if rate * latest > most_jumps:
+            error[row] = np.inf
+            continue
         state, following = scratch(phases * line), scratch(phases * line)
-        leaving, recent = scratch(phases * line), scratch(shown * vectors * _BLOCK)
-        weight, weights = scratch(times), scratch((times + _TIMES) * _BLOCK // WIDTH)
-        opening, stop = scratch(times), 0
+        leaving = scratch(phases * line)
         for move in range(count):
+            chances[move] = rates[row, moves[move, 4]] * moves[move, 5] / rate
+            chance, origin, factor = splat(-chances[move]), moves[move, 0], moves[move, 2]
             for vector in range(margin, line):
-                at, factor = moves[move, 0] * line + vector, moves[move, 2] * line + vector
-                chance = splat(chances[row, move])
-                store(leaving, at, fma(chance, load(padded, factor), load(leaving, at)))
+                at = origin * line + vector
+                store(
+                    leaving,
+                    at,
+                    fma(chance, load(padded, factor * line + vector), load(leaving, at)),
+                )
         for phase in range(phases):
             state[(phase * line + margin) * WIDTH] = initial[row, phase]
-        for time in range(times):
-            end, share, added = min(longest, int(np.ceil(terms[row, time]))), 1.0, 1.0
-            for term in range(int(first[row, time]) + 1, end):
-                share *= jumps[row, time] / term
-                added += share
-            opening[time], stop = 1.0 / added, max(stop, end)
+        stop = _plan(rate, times, neglected, series, error[row])
+        reached[:] = stop
         for term in range(stop):
             slot, active = term % _BLOCK, min(vectors, (term + 1) * farthest // WIDTH + 1)
-            for time in range(times):
-                share = weight[time] * jumps[row, time] / max(term, 1) * (terms[row, time] > term)
-                weight[time] = opening[time] if first[row, time] == term else share
-                weights[time * _BLOCK + slot] = weight[time]
-            _record(state, line, margin, active, shown, slot, recent)
+            for vector in range(dates):
+                store(weights, slot * dates + vector, _weight(series, vector, term))
+            _record(state, line, margin, active, shown, term, reached, recent)
             if slot == _BLOCK - 1 or term == stop - 1:
-                sums = result[row * times * shown * cells :]
-                _mix(recent, weights, slot + 1, times, shown, cells, active, sums)
-            _advance(state, leaving, padded, chances[row], reads, ends, margin, active, following)
+                sums = result[row * times.size * shown * cells :]
+                _mix(recent, reached, weights, series, term, times.size, shown, cells, sums)
+            _advance(state, leaving, padded, chances, reads, ends, margin, active, following)
             state, following = following, state
 
 
 @helper
+def _fastest(moves: Array, factors: Array, rates: Array, phases: int) -> float:
+    """Return the largest total rate out of a state, which is one in cell 0."""
+    as_written()
+    leaving, fastest = scratch(phases), 0.0
+    for move in range(len(moves)):
+        origin = moves[move, 0]
+        leaving[origin] += rates[moves[move, 4]] * moves[move, 5] * factors[moves[move, 2], 0]
+        fastest = max(fastest, leaving[origin])
+    return fastest
+
+
+@helper
+def _plan(rate: float, times: Array, neglected: float, series: Array, error: Array) -> int:
+    """Set up each time's Poisson weights in `series`, and return the number of terms."""
+    as_written()
+    digits, stop = -math.log(neglected), 0
+    for time in range(times.size):
+        jumps, at = rate * times[time], _place(time)
+        spread = math.sqrt(2 * digits * jumps)
+        terms = jumps + spread + digits / 3
+        series[at + _JUMPS * WIDTH], series[at + _TERMS * WIDTH] = jumps, terms
+        series[at + _FIRST * WIDTH] = np.floor(max(jumps - spread, 0.0))
+        error[time], stop = 4 * neglected + STEP_ROUNDING * terms, max(stop, math.ceil(terms))
+    for vector in range(series.size // (_SERIES * WIDTH)):
+        added = splat(0.0)
+        store(series, vector * _SERIES + _OPENING, splat(1.0))
+        for term in range(stop):
+            added = added + _weight(series, vector, term)
+        store(series, vector * _SERIES + _OPENING, splat(1.0) / added)
+    return stop
+
+
+@helper
+def _place(time: int) -> int:
+    return time // WIDTH * _SERIES * WIDTH + time % WIDTH
+
+
+@helper
+def _weight(series: Array, vector: int, term: int) -> Lanes:
+    """Move eight times on to `term`, and return their weights."""
+    at, number, zero = vector * _SERIES, splat(term), splat(0.0)
+    weight = load(series, at + _LATEST) * (load(series, at + _JUMPS) / splat(max(term, 1)))
+    weight = where_less(load(series, at + _FIRST), number, weight, load(series, at + _OPENING))
+    weight = where_less(number, load(series, at + _FIRST), zero, weight)
+    weight = where_less(number, load(series, at + _TERMS), weight, zero)
+    store(series, at + _LATEST, weight)
+    return weight
+
+
+@helper
 def _record(
-    state: Array, line: int, margin: int, active: int, shown: int, slot: int, recent: Array
+    state: Array,
+    line: int,
+    margin: int,
+    active: int,
+    shown: int,
+    term: int,
+    reached: Array,
+    recent: Array,
 ) -> None:
-    """Keep the state's phases, or their sum, in one slot of the recent terms."""
+    """Keep the state's phases, or their sum, among the recent terms; note the vectors `reached`."""
+    as_written()
     vectors, together = line - margin, state.size // (line * WIDTH) // shown
     for part in range(shown):
         for vector in range(active):
-            mass = splat(0.0)
-            for phase in range(part, part + together):
+            mass = load(state, part * line + margin + vector)
+            for phase in range(1, together):
                 mass = mass + load(state, phase * line + margin + vector)
-            store(recent, (part * vectors + vector) * _BLOCK + slot, mass)
+            store(recent, (term % _BLOCK * shown + part) * vectors + vector, mass)
+            if reached[np.uint64(vector)] > term and total(mass) > 0.0:
+                reached[np.uint64(vector)] = term
 
 
 @helper
 def _mix(
     recent: Array,
+    reached: Array,
     weights: Array,
-    filled: int,
+    series: Array,
+    term: int,
     times: int,
     shown: int,
     cells: int,
-    active: int,
     sums: Array,
 ) -> None:
     """Add the recent terms to the sums of four times at once, as far as these give them weight."""
-    vectors, apart = recent.size // (shown * _BLOCK * WIDTH), shown * cells
+    as_written()
+    vectors, apart, base = reached.size, shown * cells, term - term % _BLOCK
+    dates = weights.size // _BLOCK
     for time in range(0, times, _TIMES):
-        own, used = time * _BLOCK, 0
-        for at in range(_TIMES * _BLOCK):
-            if at % _BLOCK < filled and weights[own + at] > 0.0:
-                used = max(used, at % _BLOCK + 1)
-        for part in range(shown if used else 0):
-            for vector in range(min(active, -(-cells // WIDTH))):
+        first, stop = term + 1, 0
+        for at in range(_place(time), _place(time) + min(_TIMES, times - time)):
+            first = min(first, int(series[at + _FIRST * WIDTH]))
+            stop = max(stop, math.ceil(series[at + _TERMS * WIDTH]))
+        first, stop = max(first, base), min(stop, term + 1)
+        for part in range(shown if first < stop else 0):
+            for vector in range(-(-cells // WIDTH)):
+                if reached[np.uint64(vector)] >= stop:
+                    continue
                 a = b = c = d = splat(0.0)
-                for slot in range(used):
-                    term = load(recent, (part * vectors + vector) * _BLOCK + slot)
-                    a = fma(_splat_at(weights, own + slot), term, a)
-                    b = fma(_splat_at(weights, own + slot + _BLOCK), term, b)
-                    c = fma(_splat_at(weights, own + slot + 2 * _BLOCK), term, c)
-                    d = fma(_splat_at(weights, own + slot + 3 * _BLOCK), term, d)
+                for slot in range(max(first, reached[np.uint64(vector)]) - base, stop - base):
+                    mass = load(recent, (slot * shown + part) * vectors + vector)
+                    a = fma(_splat_at(weights, slot * dates + time), mass, a)
+                    b = fma(_splat_at(weights, slot * dates + time + 1), mass, b)
+                    c = fma(_splat_at(weights, slot * dates + time + 2), mass, c)
+                    d = fma(_splat_at(weights, slot * dates + time + 3), mass, d)
                 at = time * apart + part * cells + vector * WIDTH
                 _add_at(sums, at, a)
                 if time + 1 < times:
@@ -186,20 +262,25 @@ def _advance(
     following: Array,
 ) -> None:
     """Take one step in the first `active` vectors of cells."""
+    as_written()
     line, start = state.size // (ends.size * WIDTH), 0
     for phase in range(ends.size):
         for vector in range(0, active, _TILE):
             at, cell = phase * line + margin + vector, vector * WIDTH
-            low, high = _staying(state, leaving, at), _staying(state, leaving, at + 1)
+            a, b = _staying(state, leaving, at), _staying(state, leaving, at + 1)
+            c, d = _staying(state, leaving, at + 2), _staying(state, leaving, at + 3)
             for move in range(start, ends[phase]):
                 chance, unsigned = _splat_at(chances, move), np.uint64(move)
                 mass, factor = reads[unsigned, 0] + cell, reads[unsigned, 1] + cell
-                low = fma(chance * _load_at(factors, factor), _load_at(state, mass), low)
-                mass, factor = mass + WIDTH, factor + WIDTH
-                high = fma(chance * _load_at(factors, factor), _load_at(state, mass), high)
-            store(following, at, where_less(low, splat(_NEGLIGIBLE), splat(0.0), low))
-            store(following, at + 1, where_less(high, splat(_NEGLIGIBLE), splat(0.0), high))
-        start = ends[phase]
+                a = fma(chance, _flow(state, mass, factors, factor, np.int64(0)), a)
+                b = fma(chance, _flow(state, mass, factors, factor, np.int64(1)), b)
+                c = fma(chance, _flow(state, mass, factors, factor, np.int64(2)), c)
+                d = fma(chance, _flow(state, mass, factors, factor, np.int64(3)), d)
+            store(following, at, _kept(a))
+            store(following, at + 1, _kept(b))
+            store(following, at + 2, _kept(c))
+            store(following, at + 3, _kept(d))
+        start = max(start, ends[phase])
 
 
 def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -243,4 +324,14 @@ def _add_at(typing: Any, array: Any, start: Any, value: Any) -> Any:
 @helper
 def _staying(state: Array, leaving: Array, at: int) -> Lanes:
     mass = load(state, at)
-    return mass - mass * load(leaving, at)
+    return fma(mass, load(leaving, at), mass)
+
+
+@helper
+def _flow(state: Array, mass: int, factors: Array, factor: int, vector: int) -> Lanes:
+    return _load_at(state, mass + vector * WIDTH) * _load_at(factors, factor + vector * WIDTH)
+
+
+@helper
+def _kept(mass: Lanes) -> Lanes:
+    return where_less(mass, splat(_NEGLIGIBLE), splat(0.0), mass)

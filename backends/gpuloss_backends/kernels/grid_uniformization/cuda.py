@@ -1,24 +1,19 @@
 """Uniformization of a grid in CUDA: a launch for each term, a thread for each row and cell."""
 
-import numpy as np
+from typing import Any
 
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.kernels.grid_uniformization.portable import Series, summed_by
 from gpuloss_backends.kernels.kernel import contiguous, cuda_launcher
 
 
-def run(
-    backend: Backend,
-    moves: np.ndarray,
-    factors: Array,
-    chances: Array,
-    initial: Array,
-    jumps: Array,
-    first: Array,
-    terms: Array,
-    longest: int,
-    joint: bool,
-) -> Array:
+def run(backend: Backend, *arguments: Any) -> tuple[Array, Array]:
     """Sum the series; the package describes the arguments."""
+    return summed_by(_sum, backend, *arguments)
+
+
+def _sum(backend: Backend, series: Series) -> Array:
+    moves, factors, chances, initial, jumps, first, terms, longest, joint = series
     (rows, phases), cells, times = initial.shape, factors.shape[1], jumps.shape[1]
     launch = cuda_launcher(backend, __package__, "add_grid_term")
     arrays = backend.indices(moves), factors, chances, jumps, first, terms

@@ -1,24 +1,69 @@
 """Uniformization of a grid on the array API: the moves of one shift are made together."""
 
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.kernels.grid_uniformization import STEP_ROUNDING, Layout
+from gpuloss_backends.kernels.uniformization import LEAST_RATE, RATE_MARGIN, terms_for
 
 
-def run(
-    backend: Backend,
-    moves: np.ndarray,
-    factors: Array,
-    chances: Array,
-    initial: Array,
-    jumps: Array,
-    first: Array,
-    terms: Array,
-    longest: int,
-    joint: bool,
-) -> Array:
+class Series(NamedTuple):
+    """Each row's chain in units of one step, and its terms, from `first` to below `terms`."""
+
+    moves: np.ndarray  # (moves, 4), on the host
+    factors: Array  # (factors, cells)
+    chances: Array  # (rows, moves)
+    initial: Array  # (rows, phases)
+    jumps: Array  # (rows, times), as are the next two
+    first: Array
+    terms: Array
+    longest: int
+    joint: bool
+
+
+def run(backend: Backend, *arguments: Any) -> tuple[Array, Array]:
     """Sum the series; the package describes the arguments."""
-    xp = backend.xp
+    return summed_by(_sum, backend, *arguments)
+
+
+def summed_by(
+    add_up: Callable[[Backend, Series], Array],
+    backend: Backend,
+    layout: Layout,
+    rates: Array,
+    initial: Array,
+    times: np.ndarray,
+    neglected: float,
+    most_jumps: float,
+    joint: bool,
+) -> tuple[Array, Array]:
+    """Run the kernel with a function that gives the law of a `Series`."""
+    xp, digits, (moves, factors) = backend.xp, -math.log(neglected), layout
+    (rows, phases), (origin, _, factor, _, slot, scale) = initial.shape, moves.T
+    leaving = np.zeros((rates.shape[1], phases))
+    np.add.at(leaving, (slot, origin), scale * factors[factor, 0])
+    fastest = xp.max(rates @ backend.asarray(leaving), axis=1, keepdims=True)
+    rate = fastest * RATE_MARGIN + LEAST_RATE
+    is_mild = rate * float(times.max()) <= most_jumps
+    jumps = xp.where(is_mild, rate, 0.0) * backend.asarray(times)
+    first = xp.floor(xp.maximum(jumps - xp.sqrt(2 * digits * jumps), 0.0))
+    terms = xp.where(is_mild, terms_for(jumps, digits), math.inf)
+    error = 4 * neglected + STEP_ROUNDING * terms
+    if not (longest := math.ceil(float(xp.max(xp.where(is_mild, terms, 0.0))))):
+        return backend.full(
+            (rows, times.size, phases if joint else 1, factors.shape[1]), 0.0
+        ), error
+    chances = xp.take(rates, backend.indices(slot), axis=1) * backend.asarray(scale) / rate
+    chain = moves[:, :4], backend.asarray(factors), chances, initial
+    return add_up(backend, Series(*chain, jumps, first, terms, longest, joint)), error
+
+
+def _sum(backend: Backend, series: Series) -> Array:
+    xp, (moves, factors, chances, initial, jumps, first, terms, longest, joint) = backend.xp, series
     (rows, phases), cells = initial.shape, factors.shape[1]
 
     def incidence(ends: np.ndarray) -> Array:
