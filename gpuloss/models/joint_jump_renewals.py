@@ -7,6 +7,7 @@ inverted on a hyperbola (Weideman and Trefethen, 2007), in whole multiples of ``
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +97,8 @@ class Inversion:
         growth = (2 * slow / gap + 1 for slow, gap in self._own_rates(rates, latest, names))
         cancelled = sum(n * float(mp.log(x, 2)) for n, x in zip(sizes, growth, strict=True))
         self._places = math.ceil(1.125 * digits / math.log(2) + cancelled) + 3 * swing + 32
-        self._negligible = 1 << (self._places - bits - swing - 24)
+        # The weight of one group may yet be multiplied by the large ones of the others.
+        self._negligible = 1 << (self._places - bits - swing - 24 - math.ceil(cancelled))
         # The rule for the stationary start has large weights of both signs.
         self._fine = self._places + 2 * names * stationary
 
@@ -129,12 +131,11 @@ class Inversion:
             sharing.setdefault(int(slow / _SHARED_DECAY), []).append((slow, cell, counts))
         for members in sharing.values():
             common = max(members)[0]
-            fractions: dict[int, _Complex] = {}
+            calm_periods = self._calm_periods(self._whole(common))
             for slow, cell, counts in members:
                 # The transform is moved along the real axis, to have the poles of the common decay.
-                calm = self._calm_periods(counts, self._whole(common), fractions)
                 peak = self._whole(mp.fdot(counts, self._jump) + common - slow)
-                real, imag, _ = self._transform(*calm, peak)
+                real, imag, _ = self._transform(*calm_periods(counts), peak)
                 even, odd = (
                     self._weights.real[:, i::2] @ real[i::2]
                     - self._weights.imag[:, i::2] @ imag[i::2]
@@ -159,28 +160,48 @@ class Inversion:
         calm, joint = calm.scaled((1 << places) - self._excited), from_joint.scaled(self._excited)
         return _Complex(calm.real + joint.real, calm.imag + joint.imag, places)
 
-    def _calm_periods(
-        self, counts: Shape, common: int, fractions: dict[int, _Complex]
-    ) -> tuple[_Complex, _Complex]:
-        """Transform the chance of no default nor joint excitation: from calm, and from time 0."""
-        (x, y, places), fine = self._nodes, self._fine
-        weights = functools.reduce(
-            lambda a, b: (a[:, :, None] * b[:, None, :] >> fine).reshape(len(a), -1),
-            (powers[count] for powers, count in zip(self._powers, counts, strict=True)),
+    def _calm_periods(self, common: int) -> Callable[[Shape], tuple[_Complex, _Complex]]:
+        """Return, as a function of the counts, two transforms that have the decay `common`.
+
+        They are of the chance of no default nor joint excitation: from calm, and from time 0.
+        """
+        x, y, places = self._nodes
+
+        @functools.cache
+        def fraction(decay: int) -> np.ndarray:
+            return np.array(_Complex(x + (common + decay), y, places).inverse()[:2])
+
+        # From calm the groups are independent, so sets that differ in the last share most sums.
+        @functools.lru_cache(maxsize=len(self._powers[-1]))
+        def others(counts: Shape, fast: int) -> np.ndarray:
+            decays = self._decays[*(slice(count + 1) for count in counts), fast, None]
+            return self._sum(self._products(counts, slice(1))[0], decays, fraction)
+
+        def transforms(counts: Shape) -> tuple[_Complex, _Complex]:
+            last, fast = self._powers[-1][counts[-1]][0], np.arange(counts[-1] + 1)
+            calm = start = self._sum(last, fast, functools.partial(others, counts[:-1]))
+            if self._age_weights is not None:
+                weights = self._age_weights @ self._products(counts, slice(1, None)) >> self._fine
+                decays = self._decays[tuple(slice(count + 1) for count in counts)]
+                start = self._sum(weights, decays, fraction)
+            return _Complex(calm[0], calm[1], places), _Complex(start[0], start[1], places)
+
+        return transforms
+
+    def _products(self, counts: Shape, starts: slice) -> np.ndarray:
+        """Return the weights (starts, exponentials) for these counts of the leading groups."""
+        each = [powers[count][starts] for powers, count in zip(self._powers, counts, strict=False)]
+        return functools.reduce(
+            lambda a, b: (a[:, :, None] * b[:, None, :] >> self._fine).reshape(len(a), -1),
+            each or [np.array([[1 << self._fine]], dtype=object)],
         )
-        if self._age_weights is not None:
-            weights = (
-                np.stack([weights[0], self._age_weights @ weights[1:] >> fine]) >> fine - places
-            )
-        kept = np.abs(weights).max(axis=0) > self._negligible
-        decays = self._decays[tuple(slice(count + 1) for count in counts)].ravel()[kept]
-        for decay in set(decays) - set(fractions):
-            fractions[decay] = _Complex(x + (common + decay), y, places).inverse()
-        real, imag = (
-            weights[:, kept] @ np.array([fractions[decay][part] for decay in decays]) >> places
-            for part in (0, 1)
-        )
-        return _Complex(real[0], imag[0], places), _Complex(real[-1], imag[-1], places)
+
+    def _sum(self, weights: np.ndarray, keys: np.ndarray, term: Callable[[int], Any]) -> np.ndarray:
+        """Return the real and imaginary parts (2, nodes) of the weighted sum of the keys' terms."""
+        weights = weights >> self._fine - self._places
+        kept = np.abs(weights) > self._negligible
+        terms = np.array([term(key) for key in keys.ravel()[kept].tolist()])
+        return weights[kept] @ terms.transpose(1, 0, 2) >> self._places
 
     def _whole(self, number: Any) -> int:
         return int(self._mp.ldexp(number, self._places))
