@@ -260,7 +260,6 @@ class GaussianCopula(Pool):
         """
         xp, names, tolerance = backend.xp, self.size, self._rule_tolerance(grid)
         trimmed = _TRIMMED_SHARE * tolerance * trims
-        grid = None if grid is None or _are_units(grid) else grid
         widening = names + (names if grid is None else float(grid.points.max(initial=1)))
 
         def law_at(times: np.ndarray) -> Array:
@@ -275,7 +274,9 @@ class GaussianCopula(Pool):
                 pool = [None if a is None else a[cases, :] for a in (offsets, slopes, sizes)]
                 return [factor_recursion(backend, *pool, *rule.of(cases), levels, negligible)]
 
-            case_bytes = 8 * (rule.count * (levels + 20) + 4 * names)
+            # The bytes also stand for the work, by which threads are given out.
+            laws = max(12, rule.count * min(names, 512) // 1024)
+            case_bytes = 8 * (12 * rule.count + 4 * names + laws * levels)
             law = map_chunks(backend, task, offsets.shape[0], [(levels,)], case_bytes)[0]
             return xp.reshape(law, (-1, times.size, levels))
 
@@ -311,6 +312,9 @@ class GaussianCopula(Pool):
     def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> Distribution:
         if self.method == "large-pool":
             return large_pool(backend, *self._limit_terms(backend, times))
+        if self._lose_alike():
+            law, error = self._sum_law(backend, times, None, self._levels_up_to(cap), trims=True)
+            return lattice(backend, law, (1.0 - self.recovery[:, :1]) / self.size, error)
         grid = self._lattice()
         levels = levels_up_to(grid, cap)
         law, error = self._sum_law(backend, times, grid, levels, trims=True)
@@ -349,13 +353,9 @@ def _are_alike(amounts: Array) -> bool:
     return not np.count_nonzero(found != found[..., :1])
 
 
-def _are_units(grid: Lattice) -> bool:
-    return not np.count_nonzero(grid.sizes != 1)
-
-
 def by_case(backend: Backend, grid: Lattice | None, shape: Shape) -> Array | None:
     """Return the names' sizes for each row and time of `shape`, or None if all are 1."""
-    if grid is None or _are_units(grid):
+    if grid is None or (grid.sizes == 1).all():
         return None
     xp, sizes = backend.xp, backend.asarray(grid.sizes[:, None, :])
     return xp.reshape(xp.broadcast_to(sizes, shape), (-1, shape[2]))
@@ -363,8 +363,7 @@ def by_case(backend: Backend, grid: Lattice | None, shape: Shape) -> Array | Non
 
 def levels_up_to(grid: Lattice, cap: float) -> int:
     """Return how many points to tell apart: all that are clear of `cap` may be lumped together."""
-    reaching = cap / np.maximum(grid.step, 1e-100) + 1
-    if not grid.exact.all():
-        # Rounded names leave the lump far enough away that it is not mistaken for mass at `cap`.
-        reaching += np.where(grid.exact, 0, 4 * math.sqrt(grid.sizes.shape[1]))
-    return math.ceil(np.minimum(grid.points, reaching).max(initial=1))
+    # Rounded names leave the lump far enough away that it is not mistaken for mass at `cap`.
+    clearance = np.where(grid.exact, 0, 4 * math.sqrt(grid.sizes.shape[1]))
+    reaching = np.ceil(cap / np.maximum(grid.step, 1e-100) + clearance) + 1
+    return int(np.minimum(grid.points, reaching).max(initial=1))
