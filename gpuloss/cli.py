@@ -1,17 +1,16 @@
 """The command line. Commands import their work when they run, which keeps ``--help`` quick."""
 
-import atexit
-import gc
 import importlib
 import sys
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from gpuloss._version import __version__
 from gpuloss.jobs import examples
-from gpuloss.jobs.output import Output, run, run_job, stopped_by_signals
+from gpuloss.jobs.output import Output, run, run_job
+from gpuloss.jobs.signals import stopped_by_signals
 from gpuloss_backends.errors import AccuracyError, InputError
 
 app = typer.Typer(
@@ -21,6 +20,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+# By release, typer raises click's class or its own copy of it, and exports neither.
+_UsageError: Any = typer.BadParameter.__base__
 
 JobPath = Annotated[Path, typer.Argument(metavar="JOB", help="A TOML job file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
@@ -60,7 +62,7 @@ def _job_command(name: str, module: str, function: str, summary: str) -> None:
         threads: Threads = None,
     ) -> None:
         work = getattr(importlib.import_module(f"gpuloss.jobs.{module}"), function)
-        run_job(job, work, Output(as_json, plot, csv, backend, threads))
+        run_job([job], work, Output(as_json, plot, csv, backend, threads))
 
 
 _job_command("price", "tranche_reports", "price_report", "Price the job's tranches.")
@@ -83,7 +85,7 @@ def calibrate(
     """Fit the job's model to its market quotes."""
     from gpuloss.jobs.tranche_reports import calibration_report
 
-    run_job(job, calibration_report, Output(as_json, plot, csv, backend, threads, save))
+    run_job([job], calibration_report, Output(as_json, plot, csv, backend, threads, save))
 
 
 @app.command()
@@ -95,14 +97,10 @@ def compare(
     backend: BackendName = None,
     threads: Threads = None,
 ) -> None:
-    """Fit several models to the same quotes, and set their errors side by side."""
+    """Fit several models to the same quotes, side by side."""
     from gpuloss.jobs.compare_report import compare_report
-    from gpuloss.jobs.job import read_job
 
-    output = Output(as_json, plot, csv, backend, threads)
-    output.check(jobs)
-    others = [(path.stem, read_job(path)) for path in jobs[1:]]
-    run_job(jobs[0], lambda job: compare_report(job, others, jobs[0].stem), output)
+    run_job(jobs, compare_report, Output(as_json, plot, csv, backend, threads))
 
 
 @app.command()
@@ -119,8 +117,8 @@ def sweep(
     backend: BackendName = None,
     threads: Threads = None,
 ) -> None:
-    """Price, calibrate or take risk figures at many points, into Parquet files."""
-    with stopped_by_signals(f"the same command resumes {out}"):
+    """Price, calibrate or take risk figures at many points."""
+    with stopped_by_signals(f"stopped; the same command resumes {out}"):
         from gpuloss.jobs.job import read_job
         from gpuloss.jobs.sweep_report import sweep_report
 
@@ -128,7 +126,7 @@ def sweep(
             raise InputError(f"--plot {plot} would keep {out} from opening; put it outside")
         where = {"workers": workers, "scheduler": scheduler, "shard": shard}
         output = Output(as_json, plot, None, backend, threads)
-        run(lambda: sweep_report(job, read_job(job), out, **where), output, show_progress=False)
+        run(lambda: sweep_report(read_job(job), out, **where), output, show_progress=False)
 
 
 @app.command()
@@ -146,7 +144,7 @@ def papers(
     backend: BackendName = None,
     threads: Threads = None,
 ) -> None:
-    """Recompute the tables of the models' papers, and set them beside the printed values.
+    """Recompute the papers' tables, beside the printed values.
 
     The names are takada, itoh, huang, cecchetti, miao and hull-white.
     """
@@ -158,10 +156,10 @@ def papers(
 @app.command()
 def example(
     name: Annotated[str | None, typer.Argument(help="With none, list the examples.")] = None,
-    out: Annotated[Path | None, typer.Option(metavar="PATH", help="A file or folder.")] = None,
+    out: Annotated[str | None, typer.Option(metavar="PATH", help="A file or folder.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
 ) -> None:
-    """Write an example job to NAME.toml, with the tables that it reads."""
+    """List the example jobs, or write one with its tables."""
     if name is not None:
         print("wrote", *examples.write_example(name, out, force))
         return
@@ -171,11 +169,12 @@ def example(
 
 def main() -> None:
     """Run the command line: bad input exits with 2, and a result that failed with 1."""
-    # Collecting among numba's many lasting objects would take a quarter of a short run.
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
     try:
-        app(prog_name="gpuloss")
+        # With no arguments, typer shows the help itself.
+        sys.exit(app(prog_name="gpuloss", standalone_mode=not sys.argv[1:]) or 0)
+    except _UsageError as error:
+        command = error.ctx.command_path if error.ctx else "gpuloss"
+        _fail(f"{error.format_message()} (see '{command} --help')", 2)
     except InputError as error:
         _fail(error, 2)
     except AccuracyError as error:

@@ -41,7 +41,7 @@ class Table(NamedTuple):
         def row(cells: Sequence[str], heads: int) -> str:
             tags = ["th"] * heads + ["td"] * (len(cells) - heads)
             pairs = zip(tags, map(html.escape, cells), strict=True)
-            return f"<tr>{''.join(f'<{tag}>{cell}</{tag}>' for tag, cell in pairs)}</tr>"
+            return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for tag, text in pairs)}</tr>"
 
         head = f"<caption>{html.escape(self.title)}</caption>"
         head += f"<thead>{row(self.columns, len(self.columns))}</thead>"
@@ -51,8 +51,20 @@ class Table(NamedTuple):
 
 
 def number(value: float) -> str:
-    """Format any number to seven digits, and a large amount in whole units."""
-    return f"{value:,.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:z.7g}"
+    """Format any number to seven digits, with commas from 10,000, and a large amount in full."""
+    if 1e4 <= abs(value) < 1e15:
+        return f"{value:,.7g}" if abs(value) < 1e6 else f"{value:,.0f}"
+    return f"{value:z.7g}"
+
+
+def cell(value: Any) -> str:
+    """Format a number, a label or a date."""
+    return number(value) if isinstance(value, float) else str(value)
+
+
+def shortened(text: str, most: int = 32) -> str:
+    """Return text of at most `most` characters."""
+    return text if len(text) <= most else text[: most - 3] + "..."
 
 
 class Columns(NamedTuple):
@@ -112,7 +124,7 @@ class Tabular:
                 return ["..."] * len(names)
             labels = (own[i] for own, i in zip(axes.values(), index, strict=True))
             found = (*labels, *(columns[name][index] for name in shown), *more)
-            return [number(cell) if isinstance(cell, float) else str(cell) for cell in found]
+            return list(map(cell, found))
 
         return Table(self._title(), names, [cells(index) for index in _ends(shape)], len(axes))
 
@@ -125,12 +137,18 @@ def _ends(shape: Shape) -> Iterator[Shape | None]:
         yield None if row is None else tuple(map(int, np.unravel_index(row, shape)))
 
 
-def frame(columns: Columns) -> "pandas.DataFrame":
-    """Return `columns` as a DataFrame."""
+def import_pandas() -> Any:
+    """Return pandas, which gpuloss does not install."""
     try:
         import pandas
     except ImportError:
         raise ImportError("to_pandas needs pandas; install it with: pip install pandas") from None
+    return pandas
+
+
+def frame(columns: Columns) -> "pandas.DataFrame":
+    """Return `columns` as a DataFrame."""
+    pandas = import_pandas()
     axes, values = columns.on_host()
     index = pandas.MultiIndex.from_product(list(axes.values()), names=list(axes)) if axes else None
     if len(axes) == 1:

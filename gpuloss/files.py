@@ -4,6 +4,8 @@ import codecs
 import os
 import re
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from gpuloss_backends.errors import InputError, warn
@@ -25,14 +27,23 @@ _UNMARKED_UTF16 = (
 _FOREIGN_WORD = re.compile(rb"[\x80-\x9f\xa1-\xff]{6,20}|(?:[\x82\x83][\x40-\xfc]){2,10}")
 
 
+@contextmanager
+def refusing(action: str, *others: type[Exception]) -> Iterator[None]:
+    """Turn the system's errors, and `others`, into an `InputError` that begins with `action`."""
+    caught: tuple[type[Exception], ...] = (OSError, *others)
+    try:
+        yield
+    except BrokenPipeError:  # the reader has what it wants, as `head` does
+        raise
+    except caught as error:
+        raise InputError(f"{action}: {getattr(error, 'strerror', None) or error}") from None
+
+
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """Return a file's content; one past the size limit is refused before it is read."""
-    try:
-        with open(path, "rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > MAX_TEXT_BYTES
-            data = b"" if too_large else file.read(MAX_TEXT_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    with refusing(f"cannot read {path}", ValueError), open(path, "rb") as file:
+        too_large = os.fstat(file.fileno()).st_size > MAX_TEXT_BYTES
+        data = b"" if too_large else file.read(MAX_TEXT_BYTES + 1)
     if too_large or len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB")
     return data
@@ -92,11 +103,9 @@ def _check_western(data: bytes, path: str | os.PathLike[str]) -> None:
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Refuse an output path that cannot be written, before any work is spent on it."""
-    try:
+    with refusing(f"cannot write {path}", RuntimeError, ValueError):  # a loop of links, a null byte
         target = Path(path).resolve()
         has_folder, is_other = target.parent.is_dir(), target.exists() and not target.is_file()
-    except (OSError, RuntimeError, ValueError) as error:  # too long, a loop of links, a null byte
-        raise InputError(f"cannot write {path}: {getattr(error, 'strerror', error)}") from None
     if not has_folder:
         raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
     if is_other:
@@ -111,14 +120,13 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     target = Path(path).resolve()
     draft = target.with_name(DRAFTS.replace("*", secrets.token_hex(8)))
     try:
-        with open(draft, "xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+        with refusing(f"cannot write {path}"):
+            with open(draft, "xb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

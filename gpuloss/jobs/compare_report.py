@@ -2,29 +2,31 @@
 
 import functools
 import time
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuloss.display import Table, number
 from gpuloss.jobs import plots, schema
+from gpuloss.jobs.formats import QUOTED_IN, basis_points
 from gpuloss.jobs.job import Job
-from gpuloss.jobs.report import Report, Table, basis_points
-from gpuloss.jobs.tranche_reports import IN_MARKET_UNITS, calibration_report
-from gpuloss_backends.errors import InputError, concerning
+from gpuloss.jobs.report import Report
+from gpuloss.jobs.tranche_reports import by_entry, by_quote, calibration_report
+from gpuloss_backends.errors import InputError, concerning, located
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def compare_report(job: Job, others: Sequence[tuple[str, Job]] = (), title: str = "") -> Report:
+def compare_report(job: Job, *others: Job) -> Report:
     """Fit the models of a job, and of `others` with its quotes, and set them side by side."""
-    rivals = _rivals(job, title if others else None)
-    for name, other in others:
-        other = other.history.get(job.date, other) if job.date else other
-        if other.quotes != job.quotes or other.terms != job.terms:
-            raise InputError(f"{name} has other quotes or another contract, so it is no comparison")
-        rivals += _rivals(other, name)
+    rivals = _rivals(job, job.path.stem if others else None)
+    for other in others:
+        with located(other.path):
+            other = other.history.get(job.date, other) if job.date else other
+            if other.quotes != job.quotes or other.terms != job.terms:
+                raise InputError("it has other quotes or another contract, so it is no comparison")
+        rivals += _rivals(other, other.path.stem)
     if len(rivals) < 2:
         raise InputError("there is only one model: add [[compare]] tables, or name more job files")
     names = [name for name, _ in rivals]
@@ -32,11 +34,12 @@ def compare_report(job: Job, others: Sequence[tuple[str, Job]] = (), title: str 
         _fitted(name if names.count(name) == 1 else f"{name} {names[: i + 1].count(name)}", rival)
         for i, (name, rival) in enumerate(rivals)
     ]
+    converged = all(model["converged"] for model in models)
     return Report(
-        {"models": models, "converged": all(model["converged"] for model in models)},
+        {"models": models, "converged": converged},
         _tables(models),
         functools.partial(_draw, models),
-        succeeded=all(model["converged"] for model in models),
+        succeeded=converged,
         records=[{"model": m["name"]} | quote for m in models for quote in m["quotes"]],
         headline={"RMSE (bp)": {model["name"]: 1e4 * model["rmse"] for model in models}},
     )
@@ -74,7 +77,7 @@ def _fitted(name: str, job: Job) -> dict[str, Any]:
 def _tables(models: list[dict[str, Any]]) -> list[Table]:
     names, errors = [model["name"] for model in models], []
     for quotes in zip(*(model["quotes"] for model in models), strict=True):
-        first, show = quotes[0], IN_MARKET_UNITS[quotes[0]["quoted"]]
+        first, show = quotes[0], QUOTED_IN[quotes[0]["quoted"]].show
         cells = [show(first["market"]), *(show(quote["residual"]) for quote in quotes)]
         errors.append([first["name"], first["quoted"], *cells])
     measures = {
@@ -86,22 +89,30 @@ def _tables(models: list[dict[str, Any]]) -> list[Table]:
     }
     fits = [[label, *map(show, models)] for label, show in measures.items()]
     fitted = [
-        [model["name"], path, " ".join(f"{entry:.6g}" for entry in np.ravel(value))]
+        [model["name"], name, number(entry)]
         for model in models
-        for path, value in model["parameters"].items()
+        for name, entry in by_entry(model["parameters"]).items()
     ]
     return [
         Table("Model less market", ["tranche", "quote", "market", *names], errors, labels=2),
         Table("Fits", ["", *names], fits),
-        Table("Fitted parameters", ["model", "parameter", "value"], fitted, labels=3),
+        Table("Fitted parameters", ["model", "parameter", "value"], fitted, labels=2),
     ]
 
 
 def _draw(models: list[dict[str, Any]], figure: "Figure") -> None:
-    labels = [quote["name"] for quote in models[0]["quotes"]]
-    market = np.array([abs(quote["market"]) or np.nan for quote in models[0]["quotes"]])
+    """Draw the errors of each kind of quote in its own unit, and then all in proportion."""
+    quotes = [quote | {"position": i} for i, quote in enumerate(models[0]["quotes"])]
     errors = {m["name"]: np.array([quote["residual"] for quote in m["quotes"]]) for m in models}
-    views = {"model less market (bp)": 1e4, "model less market (% of the quote)": 100 / market}
-    for panel, (label, scale) in zip(plots.panels(figure, 2), views.items(), strict=True):
-        plots.bars(panel, labels, {name: scale * values for name, values in errors.items()}, label)
+    views: list[tuple[list[dict[str, Any]], str, Any]] = [
+        (group, QUOTED_IN[kind].label(f"model less market, {kind}"), QUOTED_IN[kind].scale)
+        for kind, group in by_quote(quotes).items()
+    ]
+    sizes = np.array([abs(quote["market"]) or np.nan for quote in quotes])
+    views.append((quotes, "model less market (% of the quote)", 100 / sizes))
+    for panel, (group, label, scale) in plots.panel_each(figure, views):
+        own = [quote["position"] for quote in group]
+        series = {name: scale * values[own] for name, values in errors.items()}
+        plots.bars(panel, [quote["name"] for quote in group], series, ("tranche", label))
         panel.axhline(0, color="black", linewidth=0.8)
+    plots.share_legend(figure, figure.axes)

@@ -14,8 +14,10 @@ from gpuloss.calibration.implied_correlation import (
 )
 from gpuloss.calibration.name_risk import name_risk
 from gpuloss.calibration.quotes import Quote
+from gpuloss.display import Table
 from gpuloss.jobs import plots
-from gpuloss.jobs.report import Report, Table, basis_points, percent
+from gpuloss.jobs.formats import MONEY, QUOTED_IN, Unit, paragraph, percent, premium
+from gpuloss.jobs.report import Report
 from gpuloss.models.base import Model
 from gpuloss.pricing.instruments import Index, Instrument, Tranche
 from gpuloss.pricing.instruments import labels as instrument_labels
@@ -79,12 +81,16 @@ def correlation_report(
     listed = list(rows.values())
     columns = ["tranche", "quote", "compound", "second compound", "base"]
     table = Table("Implied correlations", columns, list(map(_correlation_cells, listed)))
-    sections: list[Table | str] = [table, *(["\n".join(notes)] if notes else [])]
+    sections: list[Table | str] = [
+        table,
+        *(["\n".join(paragraph(note, 2) for note in notes)] if notes else []),
+    ]
     draw = functools.partial(_draw_correlations, listed)
     data = {"correlations": listed, "notes": notes}
     records = [_correlation_record(row) for row in listed]
     bases = {r["tranche"]: 100 * r["base"] for r in records if r["base"] is not None}
-    headline = {"base correlation (%)": bases} if bases else {}
+    compounds = {r["tranche"]: 100 * r["compound"] for r in records if r["compound"] is not None}
+    headline = {"base correlation (%)": bases, "compound correlation (%)": compounds}
     return Report(data, sections, draw, records=records, headline=headline)
 
 
@@ -123,7 +129,7 @@ def _correlation_cells(row: Mapping[str, Any]) -> list[str]:
             return "-"
         return found["status"] if found["correlation"] is None else percent(found["correlation"])
 
-    quote = basis_points(row["market"]) if row["quoted"] == "spread" else percent(row["market"])
+    quote = QUOTED_IN[row["quoted"]].show(row["market"])
     other = row["compound"]["other"]
     second = "-" if other is None else percent(other)
     return [row["label"], quote, shown(row["compound"]), second, shown(row["base"])]
@@ -139,11 +145,8 @@ def _draw_correlations(rows: Sequence[Mapping[str, Any]], figure: "Figure") -> N
         values = np.array([(row[kind] or {}).get(field) for row in rows], dtype=float)
         if np.isfinite(values).any():
             axes.plot(100 * values, style, label=label, markersize=9, clip_on=False)
-    axes.set_xticks(range(len(rows)), [row["label"] for row in rows], rotation=30 * (len(rows) > 6))
-    axes.set(
-        xlabel="tranche", ylabel="correlation (%)", xlim=(-0.5, len(rows) - 0.5), ylim=(0, 100)
-    )
-    axes.grid(alpha=0.3)
+    plots.name_places(axes, [row["label"] for row in rows], ("tranche", "correlation (%)"))
+    axes.set_ylim(0, 100)
     if axes.lines:
         axes.legend(fontsize="small")
 
@@ -184,15 +187,17 @@ def name_risk_report(
         for i, position in enumerate(positions)
     ]
     in_money = any(position.notional is not None for position in positions)
-    units = [("money", 1.0)] * 2 if in_money else [("bp of notional", 1e4), ("% of notional", 100)]
+    of_notional = Unit("bp of notional", 1e4), Unit("% of notional", 100)
     shown = [
-        (field.replace("_", " "), unit, scale * found[field], meaning)
-        for (field, meaning), (unit, scale) in zip(measures.items(), units, strict=True)
+        (field.replace("_", " "), unit, unit.scale * found[field], meaning)
+        for (field, meaning), unit in zip(
+            measures.items(), (MONEY, MONEY) if in_money else of_notional, strict=True
+        )
     ]
     digits = [5 if not in_money else 8 if p.notional is None else 2 for p in positions]
     tables = [
         Table(
-            f"{title.capitalize()}: {meaning} ({unit})",
+            unit.label(f"{title.capitalize()}: {meaning}"),
             ["name", *labels],
             [
                 [name, *(f"{x:z,.{d}f}" for x, d in zip(column, digits, strict=True))]
@@ -201,8 +206,8 @@ def name_risk_report(
         )
         for title, unit, values, meaning in shown
     ]
-    premiums = (f"{k} {1e4 * p.running:.6g}bp" for k, p in zip(labels, positions, strict=True))
-    note = f"For the protection buyer, at the running premiums: {', '.join(premiums)}"
+    premiums = (f"{k} {premium(p.running)}" for k, p in zip(labels, positions, strict=True))
+    note = paragraph(f"For the protection buyer, at the running premiums: {', '.join(premiums)}")
     draw = functools.partial(_draw_name_risk, names, labels, shown)
     records = [
         {"name": name, "tranche": row["label"]} | {field: float(row[field][i]) for field in found}
@@ -210,7 +215,10 @@ def name_risk_report(
         for row in rows
     ]
     data = {"names": names, "name_risk": rows, "error": risk.error}
-    return Report(data, [*tables, note], draw, records=records)
+    title, unit, values, _ = shown[0]
+    totals = dict(zip(labels, values.sum(axis=1), strict=True))
+    headline = {unit.label(f"{title}, all names"): totals}
+    return Report(data, [*tables, note], draw, records=records, headline=headline)
 
 
 def _struck(instrument: Instrument, quote: Quote | None, fair: float) -> Instrument:
@@ -228,10 +236,10 @@ def _draw_name_risk(
         largest = np.argsort(-np.abs(values).sum(axis=0), kind="stable")[:_NAMES_IN_A_PLOT]
         for label, row in zip(labels, values, strict=True):
             axes.plot(row[largest], range(largest.size), "o", label=label)
-        axes.set_yticks(range(largest.size), [names[i][:24] for i in largest], parse_math=False)
+        axes.set_yticks(range(largest.size), [plots.literal(names[i]) for i in largest])
         axes.invert_yaxis()
-        axes.set(
-            xlabel=f"{title} ({unit})", title=f"the {largest.size} largest of {len(names)} names"
-        )
+        axes.set(xlabel=unit.label(title), ylabel="name")
+        if largest.size < len(names):
+            axes.set_title(f"the {largest.size} largest of {len(names):,} names")
         axes.grid(alpha=0.3)
-    figure.legend(handles=panels[0].lines[:12], loc="outside right upper", fontsize="small")
+    plots.share_legend(figure, panels)

@@ -3,7 +3,6 @@
 import functools
 import importlib.metadata
 import platform
-import textwrap
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from gpuloss._version import __version__
+from gpuloss.display import Table
+from gpuloss.jobs.formats import paragraph
 from gpuloss.jobs.quantities import checked_quantity, distribution_of
-from gpuloss.jobs.report import Report, Table
+from gpuloss.jobs.report import Report
 from gpuloss.models.base import Model
 from gpuloss.models.specimens import SPECIMENS
 from gpuloss.pricing.instruments import Tranche
@@ -48,10 +49,7 @@ def doctor_report() -> Report:
     return Report(
         found | {"checks": checks},
         [
-            "\n".join(
-                textwrap.fill(f"{key:18}{value}", 100, subsequent_indent=" " * 18)
-                for key, value in shown.items()
-            ),
+            "\n".join(paragraph(f"{key:18}{value}", 18) for key, value in shown.items()),
             Table(
                 f"Checks, on {_ROWS:,} parameter sets",
                 ["check", "result", "difference", backend.name, reference],

@@ -25,12 +25,12 @@ def summary(path: Path) -> str:
     return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
 
 
-def write_example(name: str, target: Path | None, force: bool) -> list[Path]:
+def write_example(name: str, out: str | None, force: bool) -> list[Path]:
     """Copy an example, and the tables that it reads, to a file or folder; return the new files."""
     known = examples()
     source = known[Choice(tuple(known)).check("example", name.removesuffix(".toml"))]
-    target = target or Path()
-    target = target / source.name if os.path.isdir(target) else target
+    is_folder = not out or out.endswith(("/", os.sep)) or os.path.isdir(out)
+    target = Path(out or "", source.name if is_folder else "")
     tables = re.findall(r'(?m)^[^#\n]*?\bfile = "([\w.-]+)"', source.read_text(encoding="utf-8"))
     contents = {target: source.read_bytes()}
     contents |= {target.with_name(table): source.with_name(table).read_bytes() for table in tables}

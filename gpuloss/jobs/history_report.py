@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpuloss.display import number
 from gpuloss.jobs import plots
+from gpuloss.jobs.formats import figure_table
 from gpuloss.jobs.job import Job
-from gpuloss.jobs.report import Report, Table, number
-from gpuloss_backends.errors import concerning
+from gpuloss.jobs.report import Report
+from gpuloss_backends.errors import concerning, located
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,20 +26,21 @@ def through_history(job: Job, command: Callable[[Job], Report]) -> Report:
     """Run `command` on the job, or on each of its dates if it has several."""
     if len(job.history) <= 1:
         return command(next(iter(job.history.values()), job).checked())
+    for date, dated in job.history.items():  # before any work is spent
+        with located(date):
+            dated.checked()
     reports = {}
     for date, dated in job.history.items():
         with concerning(date):
-            reports[date] = command(dated.checked())
+            reports[date] = command(dated)
     trends, sections = _trends(list(reports.values())), []
-    for date, report in reports.items() if len(reports) <= _MOST_IN_FULL else ():
-        sections += [f"== {date} ==", *report.sections]
-    sections.append("== All dates ==")
+    if len(reports) <= _MOST_IN_FULL or not trends:
+        for date, report in reports.items():
+            sections += [f"== {date} ==", *report.sections]
+    sections += ["== All dates =="] if trends else []
     for label, series in trends.items():
-        rows = [
-            [str(date), *("" if np.isnan(v[i]) else number(v[i]) for v in series.values())]
-            for i, date in enumerate(reports)
-        ]
-        sections.append(Table(label[0].upper() + label[1:], ["date", *series], rows))
+        rows = zip(map(str, reports), zip(*series.values(), strict=True), strict=True)
+        sections.append(figure_table(label[0].upper() + label[1:], series, rows, _cell, "date"))
     data = {"history": [{"date": date} | report.data for date, report in reports.items()]}
     succeeded = all(report.succeeded for report in reports.values())
     return Report(
@@ -47,6 +50,10 @@ def through_history(job: Job, command: Callable[[Job], Report]) -> Report:
         succeeded=succeeded,
         records=[{"date": date} | row for date, r in reports.items() for row in r.rows()],
     )
+
+
+def _cell(value: float) -> str:
+    return "" if np.isnan(value) else number(value)
 
 
 def _trends(reports: list[Report]) -> Trends:
@@ -60,6 +67,5 @@ def _trends(reports: list[Report]) -> Trends:
 
 
 def _draw(dates: list[datetime.date], trends: Trends, figure: "Figure") -> None:
-    shown = list(trends.items())[: plots.MOST_PANELS]
-    for panel, (label, series) in zip(plots.panels(figure, len(shown)), shown, strict=True):
+    for panel, (label, series) in plots.panel_each(figure, trends.items()):
         plots.trend(panel, np.array(dates, "M8[D]"), list(series.items()), ("date", label))

@@ -34,6 +34,7 @@ class Job:
 
     Attributes
     ----------
+    path : pathlib.Path
     tables : JobTables
         The file's own tables; for a date of a history, with that date's in their place.
     document : dict
@@ -42,6 +43,7 @@ class Job:
     date : datetime.date or None
     """
 
+    path: Path
     tables: schema.JobTables
     document: dict[str, Any] = field(repr=False)
     inputs: Inputs
@@ -205,7 +207,8 @@ def read_job(path: Path) -> Job:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     with located(path):
-        return Job(schema.validate(schema.JobTables, document), document, Inputs(path.parent))
+        tables = schema.validate(schema.JobTables, document)
+    return Job(path, tables, document, Inputs(path.parent))
 
 
 def _quotes_by_date(source: Any) -> dict[datetime.date | None, list[dict[str, Any]]]:

@@ -3,14 +3,16 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuloss.display import Table, number, shortened
 from gpuloss.distribution import Distribution
 from gpuloss.jobs import plots
-from gpuloss.jobs.report import Report, Table
+from gpuloss.jobs.formats import MONEY, figure_table, level
+from gpuloss.jobs.report import Report
 from gpuloss.models.credit_risk_plus import CreditRiskPlus
 from gpuloss_backends.backend import to_numpy
 
@@ -18,7 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LISTED, _MOST_IN_JSON = 10, 2**16
-_LONGEST_NAME = 32
 
 
 def loan_report(
@@ -58,23 +59,22 @@ def loan_report(
         | {key: values[..., kept] for key, values in parts.items()},
     }
     general = describe(law)
-    sections = [*general.sections, _largest(columns, names, largest)]
+    sections: list[Table | str] = [_largest(columns, names, largest)]
     if model.sectors is not None:
         data["sectors"], table = _by_sector(model, parts, columns)
         sections.append(table)
     sections.append(
-        f"The lattice has {points:,} points {step:.10g} apart, and adds "
+        f"The lattice has {points:,} points {number(step)} apart, and adds "
         f"{float(law.added_variance):.3%} to the variance."
     )
     if (sizes > model.exposures * model.lgd).any():
         sections.append(
             "A contribution exceeds its obligor's whole loss: in CreditRisk+ one may default twice."
         )
-    bars = [_short(names[i]) for i in largest], sizes[largest], measure
-    return replace(
-        general,
-        data=general.data | data,
-        sections=sections,
+    bars = [shortened(names[i]) for i in largest], sizes[largest], measure
+    return general.extended(
+        data,
+        *sections,
         draw=functools.partial(_draw, general, *bars),
         records=_Records(names, _columns(parts, levels, range(len(levels)))),
     )
@@ -101,20 +101,16 @@ def _columns(
     columns = {key.replace("_", " "): values for key, values in parts.items() if values.ndim == 1}
     for index in shown:
         for key, name in ("value_at_risk", "VaR"), ("expected_shortfall", "ES"):
-            columns[f"{name} {100 * levels[index]:.10g}%"] = parts[key][index]
+            columns[f"{name} {level(levels[index])}"] = parts[key][index]
     return columns
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
 
 
 def _in_money(title: str, columns: Iterable[str], rows: list[tuple[str, np.ndarray]]) -> Table:
     """Give all figures the same decimals, enough to show six digits of the largest mean."""
     largest_mean = max(row[1] for _, row in rows)
     decimals = max(0, 5 - math.floor(math.log10(largest_mean or 1.0)))
-    cells = [[_short(name), *(f"{x:,.{decimals}f}" for x in row)] for name, row in rows]
-    return Table(title, ["", *columns], cells)
+    named = ((shortened(name), row) for name, row in rows)
+    return figure_table(title, columns, named, lambda amount: f"{amount:z,.{decimals}f}")
 
 
 def _largest(columns: dict[str, np.ndarray], names: Sequence[str], largest: np.ndarray) -> Table:
@@ -154,8 +150,5 @@ def _draw(
     layout = figure.add_gridspec(2, 2)
     for position, panel in enumerate(figure.axes):
         panel.set_subplotspec(layout[0, position])
-    # A pair of dollar signs would be typeset as mathematics.
-    labels = [name.replace("$", r"\$") for name in names]
-    axes = figure.add_subplot(layout[1, :])
-    plots.bars(axes, labels, {measure: sizes}, f"contribution to {measure}")
-    axes.set_xticks(range(len(labels)), labels, ha="right", rotation_mode="anchor", rotation=30)
+    labels = "obligor", MONEY.label(f"contribution to {measure}")
+    plots.bars(figure.add_subplot(layout[1, :]), names, {measure: sizes}, labels)

@@ -1,6 +1,5 @@
 """The plots of the command ``loss``."""
 
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -8,12 +7,13 @@ import numpy as np
 
 from gpuloss.distribution import Distribution
 from gpuloss.jobs import plots
+from gpuloss.jobs.formats import Unit
 from gpuloss.models.compound import CompoundDistribution
 from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.models.regimes import RegimeModel
 from gpuloss.models.rounded_lattice import RoundedLattice
 from gpuloss_backends.backend import to_numpy
-from gpuloss_backends.errors import AccuracyWarning
+from gpuloss_backends.errors import collect_warnings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,13 +27,12 @@ _PLOT_TOLERANCE = 1e-4
 
 def _roughly(query: Callable[[Any], Any], points: Any) -> np.ndarray:
     """Ask without warnings about digits that no plot shows."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with collect_warnings():
         return to_numpy(query(points))
 
 
 def body_and_tail(
-    law: Distribution, names: list[str], label: str, scale: float, figure: "Figure"
+    law: Distribution, names: list[str], quantity: str, unit: Unit, figure: "Figure"
 ) -> None:
     """Draw the distribution function, and the survival function on a logarithmic scale."""
     if isinstance(law, RoundedLattice):  # its steps are too fine to see
@@ -52,9 +51,9 @@ def body_and_tail(
         (tail, points(0.0), law.sf, "more than"),
     ):
         values = np.atleast_2d(_roughly(query, x))
-        curves = list(zip(names if names[1:] else [""], values, strict=True))
-        labels = f"x, {label}", f"probability of {event} x"
-        plots.lines(axes, scale * x, curves, labels, "steps-post")
+        labels = unit.label(f"{quantity} x"), f"probability of {event} x"
+        curves = zip(names, values, strict=True)
+        plots.lines(axes, unit.scale * x, curves, labels, drawstyle="steps-post")
     plots.logarithmic(tail, values, floor=thinnest / 10)
 
 
@@ -64,7 +63,8 @@ def joint_law(model: RegimeModel, horizon: float, figure: "Figure") -> None:
     joint = to_numpy(model.regimes_and_defaults(times).probabilities)
     for count, axes in enumerate(plots.panels(figure, min(_JOINT_COUNTS, joint.shape[-1]))):
         curves = [(f"regime {j}", joint[:, j, count]) for j in range(model.regimes)]
-        plots.lines(axes, times, curves, ("time (years)", f"P(regime, defaults = {count})"))
+        plots.lines(axes, times, curves, (plots.TIME, f"P(regime, defaults = {count})"))
+    plots.share_legend(figure, figure.axes)
 
 
 def recovery_histogram(model: RecoveryProcess, horizon: float, figure: "Figure") -> None:
@@ -81,7 +81,7 @@ def recovery_histogram(model: RecoveryProcess, horizon: float, figure: "Figure")
         times, 100 * edges, np.maximum(shares.T, 1e-3), norm=LogNorm(1e-3, 1), cmap="viridis"
     )
     figure.colorbar(mesh, ax=histogram, label="probability of the bin", extend="min")
-    histogram.set(xlabel="time (years)", ylabel="recovery rate (%)")
+    histogram.set(xlabel=plots.TIME, ylabel="recovery rate (%)")
     curves = {
         "mean": law.mean(),
         "standard deviation": law.std(),
@@ -89,6 +89,6 @@ def recovery_histogram(model: RecoveryProcess, horizon: float, figure: "Figure")
         "P(paid off)": law.mass_at_maximum,
     }
     named = [(name, 100 * to_numpy(values)) for name, values in curves.items()]
-    plots.lines(summary, middles, named, ("time (years)", "%"))
+    plots.lines(summary, middles, named, (plots.TIME, "recovery rate, or probability (%)"))
     # The curves may lie anywhere from 0 to 100%, so the legend goes above them all.
     summary.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, fontsize="small")

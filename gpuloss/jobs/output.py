@@ -1,24 +1,19 @@
 """Running a command, and delivering its report to the terminal and to files."""
 
 import os
-import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Collection, Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
-from gpuloss.files import check_writable
-from gpuloss.jobs import plots
+from gpuloss.files import check_writable, refusing
+from gpuloss.jobs import plots, progress
 from gpuloss.jobs.report import Report
 from gpuloss.models.storage import save_model
-from gpuloss_backends.chunking import report_progress
 from gpuloss_backends.errors import InputError, located
 from gpuloss_backends.selector import use_backend
-
-if TYPE_CHECKING:
-    from gpuloss.jobs.job import Job
 
 
 class Output(NamedTuple):
@@ -31,34 +26,36 @@ class Output(NamedTuple):
     threads: int | None
     save: Path | None = None
 
-    def check(self, inputs: Iterable[Path]) -> None:
-        """Refuse files that cannot be written, or that would replace an input or each other."""
-        taken = {os.path.realpath(path) for path in inputs}
-        for option in "plot", "csv", "save":
+    def check(self, inputs: Collection[Path], start: Path | None = None) -> None:
+        """Refuse files that cannot be written, or that would replace an input or each other.
+
+        A fit may replace the saved model that is its `start`.
+        """
+        taken = {os.path.realpath(path) for path in inputs if path != start}
+        for option in "save", "plot", "csv":
             if (path := getattr(self, option)) is not None:
                 (plots.check_plot_path if option == "plot" else check_writable)(path)
                 if os.path.realpath(path) in taken:
                     raise InputError(f"--{option} {path} would replace the job, or a file of it")
-                taken.add(os.path.realpath(path))
+            taken |= {os.path.realpath(own) for own in (path, start) if own is not None}
 
 
-def run_job(path: Path, command: "Callable[[Job], Report]", output: Output) -> None:
-    """Run a command on a job file, or on each of its dates."""
+def run_job(paths: Sequence[Path], command: Callable[..., Report], output: Output) -> None:
+    """Run ``command(*jobs)`` on some job files, on each date of the first."""
     from gpuloss.jobs.history_report import through_history
     from gpuloss.jobs.job import read_job
 
     def work() -> Report:
-        job = read_job(path)
-        with located(path):
+        job, *others = jobs = [read_job(path) for path in paths]
+        with located(job.path):
             if output.save is not None and len(job.history) > 1:
                 raise InputError("--save holds one model, and this job has several dates")
-            report = through_history(job, command)
-        # A fit may replace the saved model that it started from.
-        start = job.tables.model.get("file")
-        output.check(file for name, file in job.inputs.paths.items() if name != start)
+            report = through_history(job, lambda dated: command(dated, *others))
+        read = [path for each in jobs for path in each.inputs.paths.values()]
+        output.check(read, start=job.inputs.paths.get(str(job.tables.model.get("file"))))
         return report
 
-    output.check([path])
+    output.check(paths)
     run(work, output)
 
 
@@ -68,21 +65,24 @@ def run(work: Callable[[], Report], output: Output, show_progress: bool = True) 
     backend = use_backend(output.backend, threads=output.threads)
     with warnings.catch_warnings(record=True) as caught, backend:
         warnings.simplefilter("always", UserWarning)
-        with _progress_bar() if show_progress and sys.stderr.isatty() else nullcontext():
+        with progress.of_batches() if show_progress else nullcontext():
             report = work()
         notes = list(dict.fromkeys(str(warning.message) for warning in caught))
         try:
-            print(report.json(warnings=notes) if output.as_json else report.text(), flush=True)
-            for note in notes:
-                print(f"warning: {note}", file=sys.stderr)
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            raise InputError(f"cannot print the report: {error.strerror}") from None
+            _print(report.json(warnings=notes) if output.as_json else report.text(), notes)
         finally:  # also when a pipe, such as to `head`, has closed
             _write_files(report, output)
     if not report.succeeded:
         sys.exit(1)
+
+
+def _print(text: str, notes: list[str]) -> None:
+    # A pipe on Windows has a code page, which lacks the letters of many names.
+    encoding = sys.stdout.encoding or "utf-8"
+    with refusing("cannot print the report"):
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+        for note in notes:
+            print(f"warning: {note}", file=sys.stderr)
 
 
 def _write_files(report: Report, output: Output) -> None:
@@ -96,40 +96,3 @@ def _write_files(report: Report, output: Output) -> None:
         write_csv(output.csv, columns, ([row.get(key) for key in columns] for row in rows))
     if output.plot is not None and report.draw is not None:
         plots.save_plot(report.draw, output.plot)
-
-
-@contextmanager
-def _progress_bar() -> Iterator[None]:
-    """The bar pulses until a batch reports its size, as while compiling."""
-    from rich import console, progress
-
-    columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
-    terminal = console.Console(stderr=True)
-    with progress.Progress("working", *columns, console=terminal, transient=True) as bar:
-        task = bar.add_task("", total=None)
-        with report_progress(lambda done, rows: bar.update(task, completed=done, total=rows)):
-            yield
-
-
-@contextmanager
-def stopped_by_signals(advice: str) -> Iterator[None]:
-    """On Ctrl-C, SIGTERM or a hang-up, unwind the block and exit, with no wait for busy threads."""
-    received = signal.SIGINT
-
-    def stop(number: Any, frame: Any) -> None:
-        nonlocal received
-        received = number
-        raise KeyboardInterrupt
-
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    # One that is ignored, as under nohup, stays so.
-    previous = {n: signal.signal(n, stop) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
-    try:
-        yield
-    except KeyboardInterrupt:
-        with suppress(OSError, KeyboardInterrupt):
-            print(f"stopped; {advice}", file=sys.stderr, flush=True)
-        os._exit(128 + received)
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

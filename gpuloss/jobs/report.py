@@ -4,11 +4,10 @@ import datetime
 import json
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from gpuloss.display import Table as Table
-from gpuloss.display import number as number
+from gpuloss.display import Table
 from gpuloss_backends.backend import to_numpy
 
 if TYPE_CHECKING:
@@ -29,7 +28,7 @@ class Report:
         Draws the plot on an empty figure.
     succeeded : bool
     records : sequence of dict, optional
-        The rows for ``--csv``, with every digit; by default those of the first table.
+        The rows for ``--csv``, with every digit.
     headline : dict
         What to follow through a history: for the label of each panel, some named numbers.
     model : Model, optional
@@ -44,12 +43,13 @@ class Report:
     headline: dict[str, dict[str, float]] = field(default_factory=dict, kw_only=True)
     model: Any = field(default=None, kw_only=True)
 
+    def extended(self, data: dict[str, Any], *sections: Table | str, **changes: Any) -> "Report":
+        """Return the report with more data and sections, and with other fields replaced."""
+        return replace(self, data=self.data | data, sections=[*self.sections, *sections], **changes)
+
     def rows(self) -> Sequence[dict[str, Any]]:
         """Return the rows for ``--csv``."""
-        if self.records:
-            return self.records
-        table = next(section for section in self.sections if isinstance(section, Table))
-        return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+        return self.records
 
     def text(self) -> str:
         """Return the readable form."""
@@ -70,13 +70,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def percent(fraction: float) -> str:
-    """Format a fraction in per cent."""
-    return f"{100 * fraction:z.4f}%"
-
-
-def basis_points(fraction: float) -> str:
-    """Format a fraction in basis points."""
-    return f"{1e4 * fraction:z.4f}bp" if abs(fraction) < 1e4 else f"{1e4 * fraction:.3e}bp"

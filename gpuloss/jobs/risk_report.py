@@ -11,8 +11,9 @@ from gpuloss.calibration.quotes import Quote
 from gpuloss.calibration.sensitivities import sensitivities
 from gpuloss.jobs import plots
 from gpuloss.jobs.copula_report import correlation_report, name_risk_report
+from gpuloss.jobs.formats import figure_table
 from gpuloss.jobs.job import Job
-from gpuloss.jobs.report import Report, Table, number
+from gpuloss.jobs.report import Report
 from gpuloss.jobs.systemic_report import systemic_report
 from gpuloss.jobs.tranche_reports import calibration_report, with_curve
 from gpuloss.models.base import Model
@@ -37,21 +38,18 @@ def risk_report(job: Job) -> Report:
         return _measures(job, job.portfolio)
     fitted = calibration_report(job)
     risk = _measures(job, fitted.model)
-    return replace(
-        _joined(risk, replace(fitted, data={"calibration": fitted.data})),
-        sections=[*fitted.sections, *risk.sections],
-    )
+    return _joined(replace(fitted, data={"calibration": fitted.data}), risk, main=risk)
 
 
-def _joined(main: Report, other: Report) -> Report:
-    """Return both reports as one, with the plot and the CSV rows of the `main` one."""
-    return replace(
-        main,
-        data=main.data | other.data,
-        sections=[*main.sections, *other.sections],
-        succeeded=main.succeeded and other.succeeded,
-        records=main.rows(),
-        headline=main.headline | other.headline,
+def _joined(first: Report, second: Report, main: Report) -> Report:
+    """Return both reports as one, with the plot of the `main` one and the second's CSV rows."""
+    return first.extended(
+        second.data,
+        *second.sections,
+        draw=main.draw,
+        succeeded=first.succeeded and second.succeeded,
+        records=second.records,
+        headline=main.headline | first.headline | second.headline,
     )
 
 
@@ -59,7 +57,8 @@ def _measures(job: Job, model: Model) -> Report:
     table = job.tables.risk
     if table.parameters is None and isinstance(model, LevyFrailty):
         times = job.times("risk.times", table.times)
-        return systemic_report(model, times, table.lag or 0.0, job.labels)
+        when = None if table.times else "maturity"
+        return systemic_report(model, times, table.lag or 0.0, job.labels, when)
     if table.parameters is None and isinstance(model, GaussianCopula):
         return _of_copula(job, model, job.labels, None)
     return _sensitivities(job, model)
@@ -68,7 +67,7 @@ def _measures(job: Job, model: Model) -> Report:
 def _of_copula(
     job: Job, model: GaussianCopula, names: tuple[str, ...], curve: BaseCorrelationCurve | None
 ) -> Report:
-    _only(job)
+    job.tables.risk.allow_only("risk", "parameters")
     quotes = [entry if isinstance(entry, Quote) else None for entry in job.entries]
     arguments = model, job.instruments, quotes, job.terms
     if model.method == "large-pool":
@@ -76,16 +75,12 @@ def _of_copula(
     by_name = name_risk_report(*arguments, names, curve)
     if all(isinstance(quote.instrument, Index) for quote in job.quotes):
         return by_name
-    return replace(_joined(correlation_report(*arguments), by_name), records=by_name.records)
-
-
-def _only(job: Job, *keys: str) -> None:
-    if unused := sorted(job.tables.risk.model_fields_set - set(keys)):
-        raise InputError(f"risk.{unused[0]} does not apply here: it is for systemic risk")
+    implied = correlation_report(*arguments)
+    return _joined(implied, by_name, main=implied)
 
 
 def _sensitivities(job: Job, model: Model) -> Report:
-    _only(job, "parameters")
+    job.tables.risk.allow_only("risk", "parameters")
     if not job.instruments:
         raise InputError("there is nothing at risk: add [[tranches]], [[baskets]] or [[index]]")
     found = sensitivities(
@@ -94,13 +89,11 @@ def _sensitivities(job: Job, model: Model) -> Report:
     names = labels(job.instruments, model._loss_is_fraction)
     slopes = {key: to_numpy(getattr(found, key)) for key in ("spread", "upfront")}
     tables = [
-        Table(
+        figure_table(
             f"Change in {key} (bp) for a unit of each parameter",
-            ["parameter", *names],
-            [
-                [name, *map(number, 1e4 * row)]
-                for name, row in zip(found.parameters, s.T, strict=True)
-            ],
+            names,
+            zip(found.parameters, 1e4 * s.T, strict=True),
+            corner="parameter",
         )
         for key, s in slopes.items()
     ]
@@ -116,12 +109,13 @@ def _sensitivities(job: Job, model: Model) -> Report:
         functools.partial(_draw, names, by_parameter),
         records=records,
         headline={
-            f"bp per unit of {k}": dict(zip(names, v, strict=True)) for k, v in by_parameter.items()
+            f"spread (bp) per unit of {parameter}": dict(zip(names, values, strict=True))
+            for parameter, values in by_parameter.items()
         },
     )
 
 
 def _draw(names: list[str], slopes: dict[str, np.ndarray], figure: "Figure") -> None:
-    shown = list(slopes.items())[: plots.MOST_PANELS]
-    for panel, (parameter, values) in zip(plots.panels(figure, len(shown)), shown, strict=True):
-        plots.bars(panel, names, {parameter: values}, f"spread (bp) per unit of {parameter}")
+    for panel, (parameter, values) in plots.panel_each(figure, slopes.items()):
+        plots.bars(panel, names, {"": values}, ("tranche", "change in spread (bp per unit)"))
+        panel.set_title(parameter)

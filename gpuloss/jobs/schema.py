@@ -44,6 +44,12 @@ class _Table(BaseModel):
         """Return the keys that the file sets, so that the library's defaults hold for the rest."""
         return self.model_dump(exclude_unset=True, exclude=set(left_out))
 
+    def allow_only(self, name: str, *keys: str) -> None:
+        """Refuse any other key that the file sets in this table, which is called `name`."""
+        if unused := sorted(self.model_fields_set - set(keys)):
+            only = f"; it takes {', '.join(keys)}" if keys else ""
+            raise InputError(f"{name}.{unused[0]} does not apply to this model's report{only}")
+
 
 class FileTable(_Table):
     """A table in a file: the keywords of `Source`."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuloss.jobs import plots
+from gpuloss.jobs.formats import MONEY, term
 from gpuloss.models.semi_markov import SemiMarkovShocks
 from gpuloss.models.shocks.lattice import is_rough
 from gpuloss_backends.backend import to_numpy
@@ -17,7 +18,7 @@ _TIMES, _LOSSES, _CURVES = 100, 200, 5
 _LEVEL = 0.99
 # A rough law is refined to well below its tolerance.
 _PLOT_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 2e-3
-_YEARS, _MONEY = "time (years)", "loss x (money)"
+_LOSS = MONEY.label("loss x")
 
 
 def shock_figures(model: SemiMarkovShocks, horizon: float, figure: "Figure") -> None:
@@ -27,8 +28,7 @@ def shock_figures(model: SemiMarkovShocks, horizon: float, figure: "Figure") -> 
     )
     times = np.linspace(0, horizon or 1.0, _TIMES + 1)
     dates = times[_TIMES // _CURVES :: _TIMES // _CURVES]
-    figure.set_size_inches(10, 7.5)
-    atom, density, survival, rate = figure.subplots(2, 2).flat
+    atom, density, survival, rate = plots.panels(figure, 4)
     # The report warns of its own figures, and a curve needs only three digits.
     with collect_warnings():
         in_time, at_dates = model.loss(times), model.loss(dates)
@@ -42,18 +42,18 @@ def shock_figures(model: SemiMarkovShocks, horizon: float, figure: "Figure") -> 
         except InputError:
             where, label = x[5::5] - x[5] / 2, f"probability of a bin of width {x[5]:.3g}"
             heights = -np.diff(above[:, ::5])
-    names = [f"{date:g}Y" for date in dates]
-    plots.lines(atom, times, [("", empty)], (_YEARS, "probability of no loss"))
-    plots.lines(density, where, list(zip(names, heights, strict=True)), (_MONEY, label))
+    names = list(map(term, dates))
+    plots.lines(atom, times, [("", empty)], (plots.TIME, "probability of no loss"))
+    plots.lines(density, where, zip(names, heights, strict=True), (_LOSS, label))
     curves = list(zip(names, above, strict=True))
-    plots.lines(survival, x, curves, (_MONEY, "probability of more than x"))
+    plots.lines(survival, x, curves, (_LOSS, "probability of more than x"))
     slope, intercept = (
         float(to_numpy(a)) for a in (model.long_run_loss_rate(), model.long_run_intercept())
     )
     exact, later = means[1:] / times[1:], times[1:]
     curves = [("exact", exact), ("asymptotic expansion", slope + intercept / later)]
     curves.append(("long-run rate", np.full(later.size, slope)))
-    plots.lines(rate, later, curves, (_YEARS, "mean loss / time (money a year)"))
+    plots.lines(rate, later, curves, (plots.TIME, "mean loss / time (money a year)"))
     if np.isfinite(slope):  # the expansion runs off to infinity at time 0
         low, high = min(exact.min(), slope), max(exact.max(), slope)
         margin = max(0.3 * (high - low), 1e-3 * high) or 1.0

@@ -32,10 +32,10 @@ _READERS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def sweep_report(path: Path, job: Job, out: Path, **where: Any) -> Report:
+def sweep_report(job: Job, out: Path, **where: Any) -> Report:
     """Run the job's sweep into `out`; `where` has ``workers``, ``scheduler`` and ``shard``."""
     table = job.tables.sweep or schema.SweepTable()
-    with located(path):
+    with located(job.path):
         plan, seed = _plan(job, table)
     identity = {"job": describe(job.document), "inputs": job.inputs.hashes(), "seed": seed}
     sweep = carry_out(plan, identity, out, table.part_size, progress=True, **where)

@@ -1,7 +1,6 @@
 """The commands ``price`` and ``calibrate``."""
 
 import functools
-import textwrap
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +9,12 @@ import numpy as np
 from gpuloss.calibration.bespoke import BaseCorrelationCurve, price_bespoke
 from gpuloss.calibration.calibrate import calibrate
 from gpuloss.calibration.quotes import Quote
+from gpuloss.display import Table, number
 from gpuloss.domains import entry_name
 from gpuloss.jobs import plots
+from gpuloss.jobs.formats import QUOTED_IN, basis_points, paragraph, percent, premium
 from gpuloss.jobs.job import INSTRUMENT_TABLES, Job
-from gpuloss.jobs.report import Report, Table, basis_points, number, percent
+from gpuloss.jobs.report import Report
 from gpuloss.models.base import Model
 from gpuloss.models.storage import to_keywords
 from gpuloss.pricing.prices import Prices, price
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FIELDS = ("spread", "upfront", "protection_leg", "annuity", "expected_loss")
-IN_MARKET_UNITS = {"spread": basis_points, "upfront": percent}
 
 
 def price_report(job: Job) -> Report:
@@ -44,8 +44,7 @@ def with_curve(report: Report, curve: BaseCorrelationCurve) -> Report:
     """Return a report that also shows the base correlations behind it."""
     rows = [list(map(percent, p)) for p in zip(curve.detachments, curve.correlations, strict=True)]
     used = Table("Base correlations", ["detachment", "correlation"], rows, labels=0)
-    data = report.data | {"base_correlation": vars(curve)}
-    return replace(report, data=data, sections=[*report.sections, used])
+    return report.extended({"base_correlation": vars(curve)}, used)
 
 
 def calibration_report(job: Job) -> Report:
@@ -61,11 +60,7 @@ def calibration_report(job: Job) -> Report:
     counted = [quote.weight > 0 and not quote.exact for quote in fit.quotes]
     residuals = to_numpy(fit.residuals)[counted if any(counted) else slice(None)]
     outcome["rmse"] = float(np.sqrt(np.mean(residuals**2)))
-    fitted = {
-        entry_name(path, index): entry
-        for path, value in fit.parameters.items()
-        for index, entry in np.ndenumerate(value)
-    }
+    fitted = by_entry(fit.parameters)
     rows = [(name, number(entry)) for name, entry in fitted.items()]
     return replace(
         priced,
@@ -73,12 +68,21 @@ def calibration_report(job: Job) -> Report:
         sections=[
             Table("Fitted parameters", ["parameter", "value"], rows),
             *priced.sections,
-            textwrap.fill(fit.message, 80),
+            paragraph(fit.message),
         ],
         succeeded=outcome["converged"],
         model=fit.model,
         headline={"fitted parameters": fitted, "error (bp)": {"RMSE": 1e4 * outcome["rmse"]}},
     )
+
+
+def by_entry(parameters: dict[str, Any]) -> dict[str, float]:
+    """Return each number among some parameters by its name, such as ``generator[0, 1]``."""
+    return {
+        entry_name(path, index): entry
+        for path, value in parameters.items()
+        for index, entry in np.ndenumerate(value)
+    }
 
 
 def _priced(job: Job, model: Model, prices: Prices) -> Report:
@@ -96,7 +100,7 @@ def _priced(job: Job, model: Model, prices: Prices) -> Report:
     return Report(
         data,
         _tables(records),
-        functools.partial(_draw, [(row["name"], row) for row in rows], prices.dates),
+        functools.partial(_draw, rows, prices.dates),
         records=records,
         headline={"spread (bp)": {row["name"]: 1e4 * row["spread"] for row in rows}},
     )
@@ -124,13 +128,13 @@ def _rows(job: Job, prices: Prices) -> list[dict[str, Any]]:
 def _tables(rows: list[dict[str, Any]]) -> list[Table]:
     prices, quotes, positions = [], [], []
     for row in rows:
-        name, running = row["name"], f"{1e4 * row['running']:g}bp"
+        name, running = row["name"], premium(row["running"])
         spread, upfront = basis_points(row["spread"]), percent(row["upfront"])
         lost = percent(row["expected_loss"])
         prices.append([name, spread, upfront, running, f"{row['annuity']:.4f}", lost])
         if kind := row.get("quoted"):
             values = row["market"], row[kind], row["residual"]
-            quotes.append([name, kind, *map(IN_MARKET_UNITS[kind], values)])
+            quotes.append([name, kind, *map(QUOTED_IN[kind].show, values)])
         if (size := row.get("notional")) is not None:
             amounts = size, size * row["upfront"], size * row["accrued"], row["value"]
             positions.append([name, *(f"{amount:z,.2f}" for amount in amounts)])
@@ -143,19 +147,24 @@ def _tables(rows: list[dict[str, Any]]) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def _draw(named: list[tuple[str, dict[str, Any]]], dates: np.ndarray, figure: "Figure") -> None:
-    spreads = [(name, row) for name, row in named if row.get("quoted") != "upfront"]
-    upfronts = [(name, row) for name, row in named if row.get("quoted") == "upfront"]
-    groups = [("spread", "spread (bp)", 1e4, spreads), ("upfront", "upfront (%)", 100, upfronts)]
-    groups = [group for group in groups if group[3]]
+def by_quote(rows: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
+    """Return the rows under the kind of their quote; one with none counts as a spread."""
+    groups = {kind: [r for r in rows if r.get("quoted", "spread") == kind] for kind in QUOTED_IN}
+    return {kind: group for kind, group in groups.items() if group}
+
+
+def _draw(rows: list[dict[str, Any]], dates: np.ndarray, figure: "Figure") -> None:
+    groups = by_quote(rows)
     *axes, last = plots.panels(figure, len(groups) + 1)
-    for panel, (kind, label, scale, group) in zip(axes, groups, strict=True):
-        series = {"model": scale * np.array([row[kind] for _, row in group])}
-        if any("market" in row for _, row in group):
-            series["market"] = scale * np.array([row.get("market", np.nan) for _, row in group])
-        plots.bars(panel, [name for name, _ in group], series, label)
+    for panel, (kind, group) in zip(axes, groups.items(), strict=True):
+        unit = QUOTED_IN[kind]
+        series = {"model": unit.scale * np.array([row[kind] for row in group])}
+        if any("market" in row for row in group):
+            series["market"] = unit.scale * np.array([row.get("market", np.nan) for row in group])
+        plots.bars(panel, [row["name"] for row in group], series, ("tranche", unit.label(kind)))
         if kind == "spread":
             plots.logarithmic(panel, np.concatenate(list(series.values())), floor=1e-4)
-    curves = [(name, 100 * row["expected_loss"]) for name, row in named]
-    plots.lines(last, dates, curves, ("time (years)", "expected loss (% of notional)"))
+    curves = [(row["name"], 100 * row["expected_loss"]) for row in rows]
+    labels = plots.TIME, "expected loss (% of notional)"
+    plots.lines(last, dates, curves, labels, marker="." if dates.size == 1 else "")
     plots.logarithmic(last, np.array([curve for _, curve in curves]), floor=1e-6)

@@ -20,7 +20,6 @@ def run(*arguments):
     out, err = io.StringIO(), io.StringIO()
     with (
         mock.patch.object(sys, "argv", ["gpuloss", *map(str, arguments)]),
-        mock.patch.object(cli, "gc"),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
     ):

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
+from gpuloss.display import Table
 from gpuloss.domains import Choice
 from gpuloss.jobs.papers import cecchetti, huang, hull_white, itoh, miao, takada
-from gpuloss.jobs.report import Report, Table
+from gpuloss.jobs.report import Report
 
 PAPERS: dict[str, Callable[[], Report]] = {
     "takada": takada.report,

@@ -1,13 +1,13 @@
 """Printed figures beside ours, and the verdict on each table."""
 
-import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from gpuloss.jobs.report import Report, Table
+from gpuloss.display import Table
+from gpuloss.jobs.formats import paragraph
+from gpuloss.jobs.report import Report
 from gpuloss_backends.backend import Array, to_numpy
 
-_WIDTH = 100
 _EXTRA_DECIMALS = 2
 
 
@@ -74,7 +74,7 @@ def entries(
 
 def paper_report(source: str, tables: Sequence[Comparison]) -> Report:
     """Return the report on all the tables of one paper."""
-    heading = textwrap.fill(source, _WIDTH)
+    heading = paragraph(source)
     rule = "=" * max(map(len, heading.splitlines()))
     return Report(
         {"source": source, "tables": [_record(table) for table in tables]},
@@ -97,7 +97,7 @@ def _record(table: Comparison) -> dict[str, Any]:
 
 
 def _section(table: Comparison) -> Table | str:
-    title = textwrap.fill(f"{table.name}: {table.result}. {table.note}", _WIDTH)
+    title = paragraph(f"{table.name}: {table.result}. {table.note}")
     if not table.entries:
         return title
     columns = ["figure", "printed", "ours", "difference", "result"]

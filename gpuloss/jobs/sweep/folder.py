@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuloss._version import __version__
-from gpuloss.files import DRAFTS, write_atomically
+from gpuloss.files import DRAFTS, refusing, write_atomically
 from gpuloss.jobs.sweep import locks
 from gpuloss.jobs.sweep.identity import digest
 from gpuloss.models.storage import read_document
@@ -52,10 +52,8 @@ class Folder:
                 continue
             if number not in sound:
                 warn(f"{path} was damaged, and is computed again", UserWarning)
-            try:
+            with refusing(f"cannot remove {path}"):
                 path.unlink()
-            except OSError as error:
-                raise InputError(f"cannot remove {path}: {error.strerror}") from None
         return [n for n in range(shard.index, self.part_count, shard.count) if n not in sound]
 
     def is_finished(self) -> bool:
@@ -67,10 +65,8 @@ class Folder:
         write_atomically(self.path / self._name(number, content), content)
 
     def _is_sound(self, number: int, path: Path) -> bool:
-        try:
+        with refusing(f"cannot read {path}"):
             return path.name == self._name(number, path.read_bytes())
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from None
 
     def _name(self, number: int, content: bytes) -> str:
         return f"part-{number:06d}-{digest(self.manifest['sha256'], number, content)[:16]}.parquet"

@@ -1,5 +1,6 @@
 """What a sweep's folder holds, in brief."""
 
+import html
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuloss.jobs.report import Table, number
+from gpuloss.display import Table, cell, import_pandas
 from gpuloss.jobs.sweep.folder import Folder
 from gpuloss.jobs.sweep.locks import Shard
 from gpuloss.jobs.sweep.plan import OK
@@ -67,10 +68,17 @@ class Sweep:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return the folder's rows as a DataFrame. It needs pandas."""
+        import_pandas()
         return self.read().to_pandas()
 
     def __repr__(self) -> str:
         return "\n\n".join(map(str, sections(self)))
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            part.html() if isinstance(part, Table) else f"<p>{html.escape(part)}</p>"
+            for part in sections(self)
+        )
 
 
 def sections(sweep: Sweep) -> list[Table | str]:
@@ -82,7 +90,7 @@ def sections(sweep: Sweep) -> list[Table | str]:
         f"{sweep.failed:,} failed.{state}"
     ]
     if sweep.best:
-        rows = [[number(v) if type(v) is float else str(v) for v in p.values()] for p in sweep.best]
+        rows = [list(map(cell, point.values())) for point in sweep.best]
         title = f"Points with the lowest {sweep.ranked_by.replace('_', ' ')}"
         found.append(Table(title, list(sweep.best[0]), rows))
     if sweep.failures:

@@ -45,6 +45,13 @@ class Plan:
 
     Attributes
     ----------
+    dates : numpy.ndarray or None
+    cases : list of Case
+        One for each date.
+    faults : dict
+        The reason for each date that has no case of its own, by its position.
+    kinds : numpy.ndarray of int
+        Cases of one kind can share a batch.
     part_size : int
         The points in each part but the last; set once the folder is known.
     """
@@ -53,12 +60,12 @@ class Plan:
         self, task: Task, points: Points, keys: Keys, cases: Sequence[Case | str], dates: Any
     ) -> None:
         self.task, self.points, self.part_size = task, points, 1
-        self._keys, self._dates = keys, dates
+        self.keys, self.dates = keys, dates
         # A date with no case borrows the rows of another, to carry its reason.
         sound = next(case for case in cases if isinstance(case, Case))
-        self._cases = [case if isinstance(case, Case) else sound for case in cases]
-        self._faults = {date: case for date, case in enumerate(cases) if isinstance(case, str)}
-        self._kinds = np.unique([c.signature() for c in self._cases], return_inverse=True)[1]
+        self.cases = [case if isinstance(case, Case) else sound for case in cases]
+        self.faults = {date: case for date, case in enumerate(cases) if isinstance(case, str)}
+        self.kinds = np.unique([c.signature() for c in self.cases], return_inverse=True)[1]
         taken = {"point", "date", "status", *task.labels(sound), *task.figures} - {"maturity"}
         if clashes := taken.intersection(points.keys):
             raise InputError(f"{min(clashes)} cannot be swept: a column of results has that name")
@@ -66,9 +73,7 @@ class Plan:
     @property
     def point_cells(self) -> int:
         """The size of one point's rows, in cells."""
-        rows = max(
-            len(labels) for case in self._cases for labels in self.task.labels(case).values()
-        )
+        rows = max(len(labels) for case in self.cases for labels in self.task.labels(case).values())
         return rows * (len(self.task.figures) + len(self.points.keys))
 
     def span(self, part: int) -> range:
@@ -101,30 +106,30 @@ class _Part:
     def table(self) -> "pyarrow.Table":
         """Compute every point."""
         blocks, is_done = [], np.zeros(self._numbers.size, bool)
-        for date in self._plan._faults.keys() & range(self._dates[0], self._dates[-1] + 1):
-            self._mark(np.flatnonzero(self._dates == date), self._plan._faults[date])
+        for date in self._plan.faults.keys() & range(self._dates[0], self._dates[-1] + 1):
+            self._mark(np.flatnonzero(self._dates == date), self._plan.faults[date])
         for group in self._groups():
             done = list(self._isolated(self._valid(group), self._run))
             blocks += [block for _, block in done]
             for rows, _ in done:
                 is_done[rows] = True
             if (failed := group[~is_done[group]]).size:
-                blocks.append(_Block(failed, self._plan._cases[self._dates[group[0]]], {}))
+                blocks.append(_Block(failed, self._plan.cases[self._dates[group[0]]], {}))
         return self._assembled(blocks)
 
     def _valid(self, group: np.ndarray) -> np.ndarray:
         """Validation alone is cheap, so invalid points are found before any is computed."""
         columns = {key: column[group] for key, column in self._columns.items()}
-        case = self._plan._cases[self._dates[group[0]]]
-        for positions, reason in self._plan._keys.outside(case, columns):
+        case = self._plan.cases[self._dates[group[0]]]
+        for positions, reason in self._plan.keys.outside(case, columns):
             self._mark(group[positions], reason)
         left = self._isolated(group[self._status[group] == 0], self._case, _PIECES_TO_VALIDATE)
         return np.concatenate([group[:0], *(rows for rows, _ in left)])
 
     def _groups(self) -> list[np.ndarray]:
         """Return the rows that can share a batch."""
-        columns = [self._columns[key] for key in self._plan._keys.structural]
-        codes = self._plan._kinds[self._dates]
+        columns = [self._columns[key] for key in self._plan.keys.structural]
+        codes = self._plan.kinds[self._dates]
         for column in columns:
             own = np.unique(column, return_inverse=True)[1]
             codes = np.unique(codes * column.size + own, return_inverse=True)[1]
@@ -161,7 +166,7 @@ class _Part:
     def _case(self, rows: np.ndarray) -> Case:
         columns: Columns = {key: column[rows] for key, column in self._columns.items()}
         with collect_warnings():
-            return self._plan._keys.apply(Case.stack(self._plan._cases, self._dates[rows]), columns)
+            return self._plan.keys.apply(Case.stack(self._plan.cases, self._dates[rows]), columns)
 
     def _run(self, rows: np.ndarray) -> _Block:
         case = self._case(rows)
@@ -209,8 +214,8 @@ class _Part:
             return pa.DictionaryArray.from_arrays(codes.astype(np.int32)[index], words.tolist())
 
         head = {"point": self._numbers[rows]}
-        if self._plan._dates is not None:
-            head["date"] = taken(self._plan._dates[self._dates], rows)
+        if self._plan.dates is not None:
+            head["date"] = taken(self._plan.dates[self._dates], rows)
         head |= {key: taken(column, rows) for key, column in self._columns.items()}
         body = {
             name: taken(np.concatenate([own[name] for own in labels]), places) for name in labels[0]

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuloss.display import shortened
 from gpuloss.jobs import plots
+from gpuloss.jobs.formats import BASIS_POINTS, PLAIN, level, term
 from gpuloss.jobs.sweep.outcome import column_names, read_parts
 from gpuloss.jobs.sweep.plan import OK
 
@@ -19,10 +21,8 @@ if TYPE_CHECKING:
 _MOST_VALUES = 4096
 _MOST_IN_A_MAP = 256
 _MOST_TICKS = 6
-_MOST_LETTERS = 28
 _IN_A_LABEL = re.compile(r"tranches\[(\d+)\]\.(?:attach|detach|first|last|maturity)")
-_LABELS = {"spread": "spread (bp)", "expected_shortfall": "expected shortfall"}
-_SCALES = {"spread": 1e4}
+_BY_ROW = {"spread": BASIS_POINTS, "expected_shortfall": PLAIN}
 
 
 class _Axis:
@@ -39,7 +39,7 @@ class _Axis:
         assert seen is not None
         self.values, self._starts = seen, seen
         is_number = seen.dtype.kind in "if" and seen.size > 2
-        self.is_log = bool(is_number and seen[0] > 0 and np.median(seen) < seen[-1] / 6)
+        self.is_log = is_number and _is_geometric(seen)
         # A sample's values are uneven, and would leave a map nearly empty.
         if is_number and seen.size > most:
             edges = (np.geomspace if self.is_log else np.linspace)(seen[0], seen[-1], 2 * bins + 1)
@@ -58,6 +58,18 @@ class _Axis:
         return np.maximum(self._starts.searchsorted(values, "right") - 1, 0)
 
 
+def _is_geometric(values: np.ndarray) -> bool:
+    """Return whether sorted values spread widely, and more evenly by factors than by amounts."""
+    low, high = float(values[0]), float(values[-1])
+    if not 0 < 6 * low < high:
+        return False
+    return bool(2 * np.median(values) < (low * high) ** 0.5 + (low + high) / 2)
+
+
+def _label(name: str) -> str:
+    return _BY_ROW[name].label(name.replace("_", " ")) if name in _BY_ROW else name
+
+
 def draw(paths: Sequence[Path], keys: Sequence[str], points: int, figure: "Figure") -> None:
     """Draw each figure over the first key that varies, or over the first two."""
     if not (names := column_names(paths)):
@@ -71,30 +83,24 @@ def draw(paths: Sequence[Path], keys: Sequence[str], points: int, figure: "Figur
         bins = int(np.clip(np.sqrt(points / 4), 2, _MOST_IN_A_MAP))
         axes = [_Axis(paths, a.key, _MOST_IN_A_MAP if is_grid else bins, bins) for a in axes]
     fitted = [name for name in names if name.startswith("fitted.")]
-    by_row = [] if fitted else [name for name in _LABELS if name in names]
+    by_row = [] if fitted else [name for name in _BY_ROW if name in names]
     by_point = [name for name in ("cost", *fitted) if name in names]
     moving = {int(match[1]) for key in keys if (match := _IN_A_LABEL.fullmatch(key))}
-    if not (series := _means(paths, axes, by_row, by_point, moving)):
-        figure.suptitle("no point has a result")
-        return
+    series = _means(paths, axes, by_row, by_point, moving)
     if axes[1:]:
-        # Among too many, the cost keeps its panel.
-        kept = sorted(series, key=lambda key: key[0] != "cost")[: plots.MOST_PANELS]
-        series = {key: means for key, means in series.items() if key in kept}
-        for panel, (name, row), means in zip(
-            plots.panels(figure, len(series)), series, series.values(), strict=False
-        ):
-            _heat_map(panel, axes, means, _LABELS.get(name, name), row)
+        # The cost comes first, to keep its panel among too many.
+        maps = sorted(series, key=lambda key: key[0] != "cost")
+        for panel, (name, row) in plots.panel_each(figure, maps):
+            _heat_map(panel, axes, series[name, row], _label(name), row)
     else:
-        figures = list(dict.fromkeys(name for name, _ in series))[: plots.MOST_PANELS]
-        for panel, name in zip(plots.panels(figure, len(figures)), figures, strict=False):
+        for panel, name in plots.panel_each(figure, dict.fromkeys(name for name, _ in series)):
             curves = [(row, means) for (own, row), means in series.items() if own == name]
-            plots.trend(panel, axes[0].values, curves, (axes[0].key, _LABELS.get(name, name)))
+            plots.trend(panel, axes[0].values, curves, (axes[0].key, _label(name)))
             if axes[0].is_log:
                 panel.set_xscale("log")
             elif axes[0].values.dtype.kind == "O":
                 _name_ticks(panel.xaxis, axes[0].values)
-    if others := [axis.key for axis in varying[2:]]:
+    if series and (others := [axis.key for axis in varying[2:]]):
         figure.suptitle(f"means over {', '.join(others)}", fontsize="medium")
 
 
@@ -131,7 +137,7 @@ def _means(
             groups += [((name, _row_name(row)), chosen) for name in by_row]
         groups += [((name, ""), slice(None)) for name in by_point]
         for (name, row_name), chosen in groups if cells.size else ():
-            values = _SCALES.get(name, 1.0) * part[name].to_numpy()[chosen]
+            values = _BY_ROW.get(name, PLAIN).scale * part[name].to_numpy()[chosen]
             sums = [np.bincount(cells[chosen], w, np.prod(shape)) for w in (values, None)]
             totals[name, row_name] = totals.get((name, row_name), 0.0) + np.array(sums)
     with np.errstate(invalid="ignore"):
@@ -141,7 +147,7 @@ def _means(
 def _row_name(row: dict[str, Any]) -> str:
     if "tranche" in row:
         return row["tranche"]
-    return (f"{row['time']:g}Y, " if "time" in row else "") + f"{100 * row['level']:g}%"
+    return (f"{term(row['time'])}, " if "time" in row else "") + level(row["level"])
 
 
 def _heat_map(panel: "Axes", axes: list[_Axis], means: np.ndarray, label: str, title: str) -> None:
@@ -166,5 +172,4 @@ def _name_ticks(side: "Axis", values: np.ndarray) -> None:
     """Label a few of some words, lists or laws, briefly."""
     places = range(0, values.size, -(-values.size // _MOST_TICKS))
     texts = (re.sub(r'"\w+": |["{}]', "", str(values[place])) for place in places)
-    brief = [text if len(text) <= _MOST_LETTERS else text[:_MOST_LETTERS] + "…" for text in texts]
-    side.set_ticks(places, brief)
+    side.set_ticks(places, [shortened(text) for text in texts])

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuloss.calibration.quotes import Quote
 from gpuloss.domains import Instance, Whole, refusal
-from gpuloss.jobs.sweep import progress as meters
+from gpuloss.jobs import progress as meters
 from gpuloss.jobs.sweep.case import TERMS, Case
 from gpuloss.jobs.sweep.folder import claimed
 from gpuloss.jobs.sweep.identity import describe, digest
@@ -252,7 +252,7 @@ def carry_out(
         if missing and workers is not None:
             cluster = _cluster(stack, None, workers, log)
         parts = compute_here(plan, missing) if cluster is None else cluster.compute(plan, missing)
-        meter = meters.shown(total - to_do, total) if progress else nullcontext(lambda points: None)
+        meter = meters.of_points(total - to_do, total) if progress else nullcontext(lambda _: None)
         with closing(parts), meter as advance:
             for number, content in parts:
                 folder.write(number, content)
