@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -7,7 +8,8 @@ import numpy as np
 import pytest
 
 import gpuloss as gl
-from gpuloss.jobs import doctor
+from gpuloss.jobs import doctor, output, signals
+from gpuloss.jobs.report import Report
 from gpuloss.models import KINDS
 from gpuloss_backends.kernels import KERNELS, uniformize
 from support.backends import STRICT
@@ -64,6 +66,8 @@ def test_a_job_refers_to_a_saved_model_and_may_override_it(folder):
     assert json_of("price", "fits/again.toml")["tranches"] == fitted["tranches"]
     (folder / "job.toml").write_text('[model]\nfile = "fits/japan.json"\nnames = 9\n' + contract)
     assert json_of("price", "job.toml")["model"] == fitted["model"] | {"names": 9}
+    assert "would replace" in refusal_of("price", "job.toml", "--csv", "fits/japan.json")
+    assert json_of("calibrate", "fits/again.toml", "--save", "fits/japan.json")["converged"]
 
 
 def test_a_fit_that_does_not_converge_is_shown_and_exits_with_1(folder):
@@ -133,6 +137,12 @@ def test_a_generator_whose_rows_do_not_sum_to_zero(folder):
         ("calibrate job.toml --save job.toml", "would replace the job"),
         ("calibrate job.toml --save " + "a" * 300, "cannot write"),
         ("example japan", "unknown example"),
+        ("example joint-jump --out absent/", "does not exist"),
+        ("pric job.toml", "No such command 'pric'"),
+        ("price", "Missing argument 'JOB'. (see 'gpuloss price --help')"),
+        ("price job.toml --jsn", "--json"),
+        ("price job.toml --threads many", "--threads"),
+        ("sweep job.toml", "--out"),
     ],
 )
 def test_a_fault_in_the_arguments_is_one_line(arguments, message):
@@ -162,6 +172,37 @@ def test_an_edited_example_is_not_overwritten(folder):
     assert (folder / "itraxx-japan.toml").read_text() == "mine"
     run("example", "itraxx-japan", "--force")
     assert (folder / "itraxx-japan.toml").read_text() == JAPAN
+
+
+def test_help_is_whole_and_no_command_shows_it():
+    status, shown, _ = run("--help")
+    assert (status, "..." in shown.partition("Commands:")[2]) == (0, False)
+    assert "Commands:" in "".join(run()[1:])
+
+
+def test_a_name_that_the_output_cannot_spell_is_no_crash(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    output.run(lambda: Report({}, ["Société"]), output.Output(False, None, None, None, None), False)
+    assert sys.stdout.buffer.getvalue().strip() == b"Soci?t?"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+@pytest.mark.parametrize(
+    "where",
+    [
+        "try: stop()\n    except BaseException: raise ImportError",
+        "type('Lost', (), {'__del__': stop})(); print('went on')",
+    ],
+)
+def test_ctrl_c_stops_quietly_even_if_it_is_turned_into_an_error_or_lost(where):
+    program = (
+        "import runpy, signal, sys\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "stop = lambda *_: signal.raise_signal(signal.SIGINT)\n"
+        f"with runpy.run_path(sys.argv[1])['stopped_by_signals']():\n    {where}"
+    )
+    done = subprocess.run([sys.executable, "-c", program, signals.__file__], capture_output=True)
+    assert (done.returncode, done.stdout, done.stderr) == (130, b"", b"")
 
 
 def test_help_loads_no_heavy_library():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpuloss as gl
+from gpuloss.display import number
 from support.backends import host
 
 BOOK = [gl.Tranche(0, 0.1, running=0.05), gl.Tranche(0.1, 0.3)]
@@ -53,6 +54,18 @@ def test_rows_are_labelled_and_come_from_any_backend(backend):
     prices = gl.price(POOL.replace(correlation=[0.1, 0.5]), BOOK, maturity=1)
     assert prices.to_pandas().loc[(1, "10-30%"), "spread"] == host(prices.spread)[1, 1]
     assert list(LEVY.to_pandas()["eta"]) == [1.2, 2]
+
+
+def test_a_sweep_shows_its_tables_in_a_notebook(tmp_path):
+    grid = {"correlation": [0.1, 2]}
+    sweep = gl.sweep(POOL, BOOK, out=tmp_path / "<a>", grid=grid, maturity=1, progress=False)
+    shown = sweep._repr_html_()
+    assert (shown.count("<table>"), "&lt;a&gt;" in shown) == (2, True)
+
+
+def test_amounts_in_one_column_are_written_alike():
+    found = map(number, [0.001234, 5853.0, 712973.14, 999999.99, -2294000.4, 1e20])
+    assert list(found) == ["0.001234", "5853", "712,973.1", "1,000,000", "-2,294,000", "1e+20"]
 
 
 def test_a_missing_pandas_is_named(monkeypatch):

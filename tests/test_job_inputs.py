@@ -206,6 +206,75 @@ def test_a_sweep_fits_a_history_and_knows_its_input_files(folder):
 
 
 @pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("3-6%,2o bp", "row 4, column 'spread': '2o bp' is not allowed: it must be a number"),
+        ("3-6%,", "the value is missing"),
+        ("3-6%,20", "with no unit"),
+        ("3-6%,0.2", "it has no unit, and others in the column do"),
+        ("3_6%,20bp", "it must be a range"),
+        ("6-9%,9bp", "appears twice"),
+    ],
+)
+def test_a_faulty_quote_fails_only_its_date_of_a_sweep(row, message):
+    # The faulty date is the one that shows the day to come first.
+    quotes = "date,tranche,spread\n01/03/2007,3-6%,17bp\n13/03/2007,6-9%,5bp\n"
+    quotes += f"13/03/2007,{row}\n02/04/2007,3-6%,18bp\n"
+    path = job(EHRENFEST + '[quotes]\nfile = "quotes.csv"', quotes=quotes)
+    assert run("sweep", path, "--out", "out").status == 0
+    first, faulty, last = pd.read_parquet("out").itertuples()
+    assert (first.status, first.market, last.status, last.market) == ("ok", 0.0017, "ok", 0.0018)
+    assert (str(faulty.date), np.isnan(faulty.spread)) == ("2007-03-13", True)
+    assert message in faulty.status
+    assert message in refusal_of("price", path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("tranche", "trnch", "there is no column 'tranche'"),
+        ("2007-03-21", "soon", "it must be a date"),
+        ("20bp\n2007-03-20,3-6%,17bp", "20\n2007-03-20,3-6%,0.2", "with no unit"),
+        ("bp", "pb", "it must be a number"),
+    ],
+)
+def test_a_fault_that_no_date_is_safe_from_refuses_a_sweep(old, new, message):
+    path = job(EHRENFEST + '[quotes]\nfile = "quotes.csv"', quotes=HISTORY.replace(old, new))
+    assert message in refusal_of("sweep", path, "--out", "out")
+
+
+def test_a_faulty_cell_fails_only_its_point_and_a_swept_quote_needs_its_unit():
+    text = EHRENFEST + '[[index]]\nspread = "9bp"\n[sweep]\ntable.file = "points.csv"'
+    path = job(text, points="beta,tranches[0].spread\n1,5bp\n2,\nx,6bp\n3,7bp\n")
+    status, _, err = run("sweep", path, "--out", "out", "--plot", "plot.png")
+    assert (status, "row 4, column 'beta': 'x'" in err) == (0, True)
+    assert list(pd.read_parquet("out").status == "ok") == [True, False, False, True]
+    path = job(text, points="tranches[0].spread\n5\n")
+    assert "with no unit" in refusal_of("sweep", path, "--out", "other")
+
+
+DATED = "[contract]\nmaturity = 2008-06-20\n[[index]]\n"
+DATED += "[[history]]\ndate = 2007-03-20\n[[history]]\ndate = 2007-04-20\n"
+
+
+@pytest.mark.parametrize(
+    ("command", "model", "title"),
+    [
+        ("loss", COPULA, "Loss at maturity (%)"),
+        ("risk", COPULA, "Spread sensitivity, all names (bp of notional)"),
+        ("risk", LEVY, "Stability Index at maturity (defaults)"),
+    ],
+    ids=["loss", "names", "systemic"],
+)
+def test_a_history_follows_one_series_to_a_dated_maturity(command, model, title):
+    path = job(model + NAMES + DATED, names=CLASSES.replace("banks", "US$ \\x $"))
+    status, out, _ = run(command, path, "--plot", "plot.svg")
+    rows = out.partition(f"== All dates ==\n\n{title}\n")[2].splitlines()[2:4]
+    assert (status, [row.split()[0] for row in rows]) == (0, ["2007-03-20", "2007-04-20"])
+    assert len(rows[0].split()) == len(rows[1].split()) > 1
+
+
+@pytest.mark.parametrize(
     ("example", "sweep"),
     [
         ("poisson-lognormal", "grid.count.mean = [5, 10]\ngrid.severity.sigma = [0.5, 1]"),
@@ -237,6 +306,10 @@ def test_compare_takes_several_jobs_with_the_same_quotes(folder):
     assert [model["name"] for model in found["models"]] == ["itraxx-japan", "job"]
     assert "other quotes" in refusal_of("compare", japan, job(text.replace("17.75", "18")))
     assert "only one model" in refusal_of("compare", japan)
+    quotes = (EXAMPLES / "itraxx-japan.csv").read_text()
+    text = EHRENFEST + '[quotes]\nfile = "quotes.csv"\n[calibrate]\nfree = "alpha"'
+    path = job(text, quotes=quotes)
+    assert "would replace" in refusal_of("compare", japan, path, "--csv", "quotes.csv")
 
 
 def test_risk_of_any_other_model_is_its_sensitivities():

@@ -27,7 +27,7 @@ SHOCKS = gl.SemiMarkovShocks(
 def applied(model, point, **terms):
     table = {key: [value] for key, value in point.items()}
     plan = make_plan(model, [gl.Tranche(0, 0.1)], table=table, **{"maturity": 1} | terms)[0]
-    return plan._keys.apply(plan._cases[0], plan.points.at(np.arange(1))[1])
+    return plan.keys.apply(plan.cases[0], plan.points.at(np.arange(1))[1])
 
 
 @pytest.mark.parametrize(

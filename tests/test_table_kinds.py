@@ -99,6 +99,11 @@ def test_exposures_with_sector_labels(table):
     }
 
 
+def test_weights_under_unknown_headers_are_not_passed_over_in_silence(table):
+    with pytest.warns(UserWarning, match="'Energy', 'Retail' are not read"):
+        read_exposures(table("exposure,pd,Energy,Retail / 1,1%,0.5,0.5 / 2,1%,1,0"))
+
+
 def test_exposures_with_weights_and_ratings(table):
     ratings = table("rating,pd,sd / BBB-,0.01,0.01 / B,0.03,0.01", name="ratings.csv")
     book = read_exposures(table("exposure,rating,S2,S1 / 1,b,0.5,0.25 / 2,bbb–,0,0.25"), ratings)
@@ -120,6 +125,16 @@ def test_exposures_with_weights_and_ratings(table):
 )
 def test_samples(table, text):
     assert read_sample(table(text)).tolist() == [1.5, 20]
+
+
+def test_an_empty_cell_of_a_single_column_is_not_left_out_in_silence(table, tmp_path):
+    for source, row in (
+        (table('loss / 1 /  / "" / 2 / '), 3),
+        (workbook_source(tmp_path, {"Losses": [["loss"], [1], [], [None], [2]]}), 3),
+        (parquet_source(tmp_path, {"loss": [None, 1, None, 2]}), 1),
+    ):
+        with pytest.warns(UserWarning, match=rf"row {row}: an empty cell is left out \(2 such"):
+            assert read_sample(source).tolist() == [1, 2]
 
 
 def test_points(table):

@@ -14,6 +14,7 @@ from gpuloss.files import read_text
 from gpuloss.jobs import schema
 from gpuloss.jobs.inputs import Inputs
 from gpuloss.jobs.model_table import read_model
+from gpuloss.jobs.quantities import NO_QUOTES
 from gpuloss.laws.discount import DiscountCurve
 from gpuloss.models import Model
 from gpuloss.models.gaussian_copula import GaussianCopula
@@ -107,11 +108,13 @@ class Job:
     @functools.cached_property
     def entries(self) -> tuple[Instrument | Quote, ...]:
         """The tranches, the baskets, then the index entries; each as its quote if it has one."""
-        found = []
+        found, rows = [], self._rows_on(self.date)
+        if faults := [row["fault"] for row in rows if "fault" in row]:
+            raise InputError(faults[0])
         for name, kind in INSTRUMENT_TABLES.items():
             for position, table in enumerate(getattr(self.tables, name)):
                 found.append(_entry(kind, f"{name}[{position}]", table.given()))
-            for row in self._rows_on(self.date):
+            for row in rows:
                 if kind is (Tranche if "attach" in row else Index):
                     keys = {key: cell for key, cell in row.items() if key not in ("place", "date")}
                     found.append(_entry(kind, row["place"], keys))
@@ -146,7 +149,7 @@ class Job:
         if self.tables.calibrate is None:
             raise InputError('[calibrate] is missing; it names what to fit, as free = ["..."]')
         if not self.quotes:
-            raise InputError("there are no quotes to fit: give a tranche a spread or an upfront")
+            raise InputError(NO_QUOTES)
         return self.tables.calibrate.given()
 
     def times(self, name: str, given: list[float] | None) -> list[float]:

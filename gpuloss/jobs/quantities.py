@@ -10,6 +10,7 @@ from gpuloss.models.recovery import RecoveryProcess
 from gpuloss.values import Value
 
 LEVELS = (0.95, 0.99, 0.999)
+NO_QUOTES = "there are no quotes to fit: give a tranche a spread or an upfront"
 
 
 def has_times(model: Value) -> bool:

@@ -15,8 +15,10 @@ Kind = TypeVar("Kind", bound=BaseModel)
 
 Amount = Annotated[float, BeforeValidator(units.amount)]
 # Given a function with a second parameter, older pydantic passes it something of its own.
-SmallFraction = Annotated[float, BeforeValidator(lambda value: units.small_fraction(value))]
-Spread = Annotated[float, BeforeValidator(units.spread)]
+Rate = Annotated[float, BeforeValidator(lambda value: units.market_figure("rate", value))]
+Spread = Annotated[float, BeforeValidator(lambda value: units.market_figure("spread", value))]
+Running = Annotated[float, BeforeValidator(lambda value: units.market_figure("running", value))]
+Upfront = Annotated[float, BeforeValidator(lambda value: units.market_figure("upfront", value))]
 Level = Annotated[Amount, Field(ge=0, lt=1)]
 Years = Annotated[float, BeforeValidator(units.years)]
 Date = Annotated[datetime.date, BeforeValidator(lambda value: units.date(value))]
@@ -80,7 +82,7 @@ class CurveTable(FileTable):
 
     file: str | None = None  # type: ignore[assignment]
     times: list[Years] | None = None
-    rates: list[SmallFraction] | None = None
+    rates: list[Rate] | None = None
     factors: list[Amount] | None = None
 
 
@@ -89,7 +91,7 @@ class ContractTable(_Table):
 
     valuation: Date | None = None
     maturity: Maturity | None = None
-    rate: SmallFraction | None = None
+    rate: Rate | None = None
     curve: CurveTable | None = None
     frequency: int | None = None
     convention: str | None = None
@@ -98,11 +100,11 @@ class ContractTable(_Table):
 class IndexTable(_Table):
     """``[[index]]``: an instrument, and its market quote if it has one."""
 
-    running: SmallFraction | None = None
+    running: Running | None = None
     maturity: Maturity | None = None
     notional: Amount | None = None
     spread: Spread | None = None
-    upfront: SmallFraction | None = None
+    upfront: Upfront | None = None
     weight: Amount | None = None
     exact: bool | None = None
 

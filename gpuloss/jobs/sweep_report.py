@@ -22,13 +22,11 @@ from gpuloss.laws import LAWS
 from gpuloss.models.storage import from_keywords
 from gpuloss_backends.errors import AccuracyError, BackendError, InputError, located, warn
 
-_OF_CONTRACT = re.compile(r"^sweep\.\w+\.(tranches\[\d+\]\.)?")
 _IN_A_BOOTSTRAP = re.compile(r"(recovery|rate|frequency|convention|valuation)\b")
 _READERS: dict[str, Callable[[Any], Any]] = {
     "maturity": units.years_or_date,
     "valuation": units.date,
-    "spread": units.spread,
-    **dict.fromkeys(("rate", "upfront", "running"), units.small_fraction),
+    **{kind: functools.partial(units.market_figure, kind) for kind in units.BARE_LIMITS},
 }
 
 
@@ -122,7 +120,10 @@ def _options(job: Job, task: str) -> dict[str, Any]:
 def _by_key(name: str, table: dict[str, Any] | None) -> dict[str, Any] | None:
     if table is None:
         return None
-    return {key: _numbers(f"sweep.{name}.{key}", values) for key, values in _flat(table)}
+    return {
+        key: _numbers(f"sweep.{name}.{key}", values, _READERS.get(units.contract_key(key)))
+        for key, values in _flat(table)
+    }
 
 
 def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -137,16 +138,18 @@ def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield prefix + key, values
 
 
-def _numbers(place: str, values: Any) -> Any:
+def _numbers(place: str, values: Any, read: Callable[[Any], Any] | None) -> Any:
     """Return a list, a range or a law with its units applied."""
     if isinstance(values, dict) and "kind" in values:
         with located(place):
             return from_keywords(units.with_amounts(values), LAWS)
     if isinstance(values, dict):
-        return {k: _numbers(place, v) if k in ("start", "stop") else v for k, v in values.items()}
+        return values | {
+            k: _numbers(place, values[k], read) for k in ("start", "stop") if k in values
+        }
     if isinstance(values, list):
-        return [_numbers(place, value) for value in values]
+        return [_numbers(place, value, read) for value in values]
     try:
-        return _READERS.get(_OF_CONTRACT.sub("", place), units.with_amounts)(values)
+        return (read or units.with_amounts)(values)
     except ValueError as error:
         raise not_allowed(place, values, str(error)) from None

@@ -25,7 +25,10 @@ PER_YEAR: dict[str, int | Decimal] = {
 """How many of each unit of time make a year."""
 
 DATE_ORDERS = ("day-first", "month-first")
-BARE_SPREAD_LIMIT = 0.25
+
+BARE_LIMITS = {"spread": 0.25, "running": 1.0, "upfront": 1.0, "rate": 1.0}
+"""From this size up, a figure with no unit has lost one. Senior spreads are below 1 bp, so a bare
+0.875 is as suspect as 17.75."""
 
 _PER_ONE = {"": 1} | {unit: 10**places for unit, places in DECIMAL_PLACES.items()}
 _PER_YEAR = {"": 1} | PER_YEAR
@@ -74,19 +77,19 @@ def amount(value: Any) -> float:
     return _parse(value, _PER_ONE, '0.03, "3%" or "300bp"')[0]
 
 
-def small_fraction(value: Any, bare_limit: float = 1.0) -> float:
-    """Return a rate or an upfront. From `bare_limit` up it needs a unit: one was forgotten."""
+def market_figure(kind: str, value: Any) -> float:
+    """Return a figure of a `kind` among `BARE_LIMITS`."""
     number, unit = _parse(value, _PER_ONE, '0.0125, "1.25%" or "125bp"')
-    if not unit and abs(number) >= bare_limit:
+    if not unit and abs(number) >= BARE_LIMITS[kind]:
         raise ValueError(
             f'with no unit it would mean {100 * number:g}%; write "{number:g}bp" or "{number:g}%"'
         )
     return number
 
 
-def spread(value: Any) -> float:
-    """Return a spread. Senior ones are below 1 bp, so a bare 0.875 is as suspect as 17.75."""
-    return small_fraction(value, bare_limit=BARE_SPREAD_LIMIT)
+def contract_key(key: str) -> str:
+    """Return a swept key without the instrument that it may name."""
+    return re.sub(r"^tranches\[\d+\]\.", "", key.replace(" ", ""))
 
 
 def years(value: Any) -> float:

@@ -13,7 +13,7 @@ from gpuloss.calibration.fit import OUTCOMES, Fit
 from gpuloss.calibration.free import FreeParameters
 from gpuloss.distribution import BELOW_ONE
 from gpuloss.domains import Choice
-from gpuloss.jobs.quantities import LEVELS, checked_quantity, distribution_of, has_times
+from gpuloss.jobs.quantities import LEVELS, NO_QUOTES, checked_quantity, distribution_of, has_times
 from gpuloss.jobs.sweep.case import HOST, TERMS, Case, flattened
 from gpuloss.models.base import checked_times
 from gpuloss.pricing.book import Book
@@ -150,9 +150,7 @@ class Calibrate(Price):
         fitted: dict[str, None] = {}
         for case in cases:
             if not case.quotes:
-                raise InputError(
-                    "there are no quotes to fit: give a tranche a spread or an upfront"
-                )
+                raise InputError(NO_QUOTES)
             self._fit(case, np.empty(0))  # checks every option, and fits nothing
             fitted |= dict.fromkeys(FreeParameters("free", case.model, options["free"]).names)
         self.figures += [*self.flags, "iterations", *(f"fitted.{name}" for name in fitted)]

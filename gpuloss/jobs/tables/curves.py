@@ -70,6 +70,6 @@ def read_curve(source: Source, valuation: datetime.date | None = None) -> dict[s
     if what == "factor":
         table.require(what, (times > 0) | (values == 1), "it must be 1 at time 0")
     keywords = {"times": times[order], f"{what}s": values[order]}
-    with located(table.place(name=what)):
+    with located(table.place(column=what)):
         DiscountCurve(**keywords)
     return keywords

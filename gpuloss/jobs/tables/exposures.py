@@ -122,13 +122,13 @@ def _rates(table: "Table", ratings: Source | None) -> dict[str, np.ndarray]:
     if ratings is None:
         if "pd" not in own:
             raise InputError(
-                f"{table.place(name='rating')}: ratings need a table of their default "
+                f"{table.place(column='rating')}: ratings need a table of their default "
                 "probabilities; give ratings, or add a column 'pd'"
             )
         return own
     if "pd" in own:
         raise InputError(
-            f"{table.place(name='pd')}: there is a table of ratings too; leave that out, or this "
+            f"{table.place(column='pd')}: there is a table of ratings too; leave that out, or this "
             'column with columns = { pd = "" }'
         )
     scale = ratings.open(_SCALE)
@@ -151,7 +151,7 @@ def _sectors(table: "Table") -> dict[str, Any]:
     columns = table.family()
     if columns and "sector" in table:
         raise InputError(
-            f"{table.place(name='sector')}: there are weights too, such as "
+            f"{table.place(column='sector')}: there are weights too, such as "
             f"{table.heading(columns[0]).text!r}; delete them, or choose this column with "
             f'columns = {{ sector = "{table.heading("sector").text}" }}'
         )

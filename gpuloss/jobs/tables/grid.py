@@ -34,10 +34,9 @@ class Cells(NamedTuple):
     text: Any
     stored: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> "Cells":
+    def take(self, rows: np.ndarray) -> "Cells":
         """Return some of the rows."""
-        text = self.text[rows] if isinstance(rows, slice) else self.text.take(rows)
-        return Cells(text, self.stored[rows])
+        return Cells(self.text.take(rows), self.stored[rows])
 
 
 class Body(NamedTuple):
@@ -89,6 +88,19 @@ def check_size(place: str, *, rows: int = 0, columns: int = 0, cells: int = 0) -
     for what, (size, limit) in (sizes | {"cells": (cells, MAX_CELLS)}).items():
         if size > limit:
             raise InputError(f"{place} has more {what} than the limit of {limit:,}")
+
+
+def check_unpacked(place: str, size: int, limit: int, advice: str = "") -> None:
+    """Refuse a compressed file whose content passes a limit in bytes."""
+    if size > limit:
+        raise InputError(
+            f"{place} unpacks to more than the limit of {limit // 2**20:,} MiB{advice}"
+        )
+
+
+def matches(text: Any, pattern: str) -> np.ndarray:
+    """Return which cells of a pyarrow array hold a regular expression."""
+    return as_mask(pc.match_substring_regex(text, pattern))
 
 
 def as_lists(rows: Iterable[Sequence[str]]) -> Any:

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+from gpuloss.display import shortened
 from gpuloss.jobs.tables.grid import HEAD_ROWS, MAX_COLUMNS, Grid, check_size
 from gpuloss.jobs.tables.layout import Layout
 from gpuloss.jobs.tables.source import UNIT_PLACES, Source
@@ -243,7 +244,7 @@ def _check_one_sheet(source: Source, grids: list[Grid]) -> None:
 def _missing(
     matcher: _Matcher, claims: dict[str, list[tuple[int, int]]], headings: list[Heading]
 ) -> InputError:
-    texts = [heading.text[:40] for heading in headings if heading.text]
+    texts = [shortened(heading.text, 40) for heading in headings if heading.text]
     listed = ", ".join(map(repr, texts[:_MOST_LISTED])) + ", ..." * (len(texts) > _MOST_LISTED)
     if not (lacking := matcher.lacking(claims)):
         return InputError(f"a header with numbers below it is needed, and this row has {listed}")

@@ -157,7 +157,7 @@ def _check_one_form(table: "Table") -> None:
         )
     if "spread" in table and "tenor" not in table:
         raise InputError(
-            f"{table.place(name='spread')}: the spreads have no tenor; add a column 'tenor', or "
+            f"{table.place(column='spread')}: the spreads have no tenor; add a column 'tenor', or "
             f'state it, as with columns = {{ 5Y = "{table.heading("spread").text}" }}'
         )
 

@@ -1,5 +1,6 @@
 """From numerals to numbers: the decimal mark, the unit and the plausible range."""
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,8 +24,8 @@ def read_numbers(table: "Table", name: str, column: Numbers, optional: bool) -> 
     if not optional:
         table.require_filled(name, numerals.blank)
     mark = _decimal_mark(table, name)
-    if (row := _first(~numerals.valid[mark] & ~numerals.blank)) is not None:
-        raise table.refusal(row, name, _why_no_number(table, name, row, mark))
+    is_read = numerals.valid[mark] | numerals.blank
+    table.require(name, is_read, lambda row: _why_no_number(table, name, row, mark))
     _check_signs(table, name, column, numerals)
     unit, is_stated = _unit(table, name, column)
     has_unit = numerals.places > 0
@@ -33,24 +34,24 @@ def read_numbers(table: "Table", name: str, column: Numbers, optional: bool) -> 
     bare = ~has_unit & ~numerals.blank & (values != 0)
     if not unit:
         too_large = bare & (np.abs(values) > column.bare_limit)
-        if (row := _first(too_large)) is not None:
-            raise table.refusal(row, name, _lost_unit(name, column, values[row], values[bare]))
+        if too_large.any():
+            reason = functools.partial(_lost_unit, name, column, values, np.abs(values[bare]).max())
+            if not has_unit.any():  # the smaller numbers may have lost it as well
+                raise table.refusal(row := int(too_large.argmax()), name, reason(row))
+            table.require(name, ~too_large, reason)
         if has_unit.any() and not column.may_mix:
-            reason = f"it has no unit, and others in the column do; {_settle(name, column)}"
-            table.require(name, ~bare, reason)
+            advice = _settle(name, column)
+            table.require(name, ~bare, f"it has no unit, and others in the column do; {advice}")
     elif not is_stated and bare.any() and np.abs(values[bare]).max() <= column.least_plausible:
-        reason = (
+        raise table.refusal(
+            int(bare.argmax()),
+            name,
             f"the header says {unit}, and the whole column looks like fractions; correct the "
-            f"header, or confirm it with {_units_key(name, column, unit)}"
+            f"header, or confirm it with {_units_key(name, column, unit)}",
         )
-        table.require(name, ~bare, reason)
     inside = column.domain._contains(values) | numerals.blank
     table.require(name, inside, f"it must be {column.domain._allowed()}")
     return values + 0.0  # -0 becomes 0
-
-
-def _first(flags: np.ndarray) -> int | None:
-    return int(flags.argmax()) if flags.any() else None
 
 
 def _decimal_mark(table: "Table", name: str) -> str:
@@ -65,7 +66,7 @@ def _decimal_mark(table: "Table", name: str) -> str:
             f"with a decimal {_MARK_NAMES[one]}"
         )
         raise table.refusal(later, name, reason)
-    if numerals.proofs or (row := _first(numerals.ambiguous())) is None:
+    if numerals.proofs or not (ambiguous := numerals.ambiguous()).any():
         return next(iter(numerals.proofs), ".")
     proved = {mark for other in table.number_columns() for mark in table.numerals(other).proofs}
     if len(proved) == 1:
@@ -74,7 +75,7 @@ def _decimal_mark(table: "Table", name: str) -> str:
     if not proved and table.separator in (",", "") and not numerals.ambiguous(",").any():
         return "."
     reason = 'its mark may be for decimals or for thousands; set decimal = "." or decimal = ","'
-    raise table.refusal(row, name, reason)
+    raise table.refusal(int(ambiguous.argmax()), name, reason)
 
 
 def _why_no_number(table: "Table", name: str, row: int, mark: str) -> str:
@@ -111,7 +112,7 @@ def _unit(table: "Table", name: str, column: Numbers) -> tuple[str, bool]:
     elif column.is_money and UNIT_PLACES[stated or own or "fraction"]:
         conflict = f"it holds amounts, which cannot be in {stated or own}"
     if conflict:
-        raise InputError(f"{table.place()}, column {heading.text!r}: {conflict}")
+        raise InputError(f"{table.place(column=name)}: {conflict}")
     return stated or own or "", stated is not None
 
 
@@ -125,9 +126,10 @@ def _settle(name: str, column: Numbers, likely: str = "%") -> str:
     return f"state the unit, as with {_units_key(name, column, likely)} (or {others})"
 
 
-def _lost_unit(name: str, column: Numbers, value: float, bare: np.ndarray) -> str:
+def _lost_unit(name: str, column: Numbers, values: np.ndarray, largest: float, row: int) -> str:
+    value = values[row]
     if column.may_mix and not column.domain._contains(value / 100):
         return f"it must be {column.domain._allowed()}, or a percentage"
     is_premium = (column.units_key or name) in ("spread", "running")
-    likely = "bp" if is_premium and np.abs(bare).max() > 10 else "%"
+    likely = "bp" if is_premium and largest > 10 else "%"
     return f"with no unit it would mean {100 * value:g}%; {_settle(name, column, likely)}"

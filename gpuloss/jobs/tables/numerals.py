@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuloss.jobs.tables.grid import TEXT, Cells, as_mask
+from gpuloss.jobs.tables.grid import TEXT, Cells, as_mask, matches
 from gpuloss.jobs.units import DECIMAL_PLACES
 
 MARKS = (".", ",")
@@ -27,10 +27,6 @@ def _grammar(mark: str) -> str:
     if mark == ".":
         groupings.append(r"[1-9]\d?(?:,\d\d)+,\d{3}")  # lakhs and crores
     return rf"^[+-]?(?:(?:\d+|{'|'.join(groupings)})(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}$"
-
-
-def _matches(text: Any, pattern: str) -> np.ndarray:
-    return as_mask(pc.match_substring_regex(text, pattern))
 
 
 def _joined(*parts: Any) -> Any:
@@ -64,7 +60,7 @@ class Numerals:
             self._plain = self._digits.cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             self._plain = None
-            if not _matches(self._digits, rf"^[+-]?[\d.,]+{_EXPONENT}$").all():
+            if not matches(self._digits, rf"^[+-]?[\d.,]+{_EXPONENT}$").all():
                 self._strip_decorations()
 
     def _strip_decorations(self) -> None:
@@ -91,7 +87,7 @@ class Numerals:
         """Which cells are numbers, with each decimal mark."""
         if self._plain is not None and self.stored.all():
             return dict.fromkeys(MARKS, np.isfinite(self._plain))
-        point, comma = (_matches(self._digits, _grammar(mark)) for mark in MARKS)
+        point, comma = (matches(self._digits, _grammar(mark)) for mark in MARKS)
         return {".": point, ",": np.where(self.stored, point, comma)}
 
     @functools.cached_property
@@ -103,7 +99,7 @@ class Numerals:
     def ambiguous(self, marks: str = ".,") -> np.ndarray:
         """Return the cells like 1,234, which have one of `marks` and a value for each reading."""
         either = self.valid["."] & self.valid[","] & ~self.stored
-        return either & _matches(self._digits, f"[{marks}]") if either.any() else either
+        return either & matches(self._digits, f"[{marks}]") if either.any() else either
 
     def values(self, mark: str, places: np.ndarray) -> np.ndarray:
         """Return the numbers, with the point moved left by `places`; NaN where there is none."""

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from gpuloss.jobs.tables.grid import TEXT, Body, Cells, Grid, as_mask, check_size
+from gpuloss.jobs.tables.grid import TEXT, Body, Cells, Grid, as_mask, check_size, check_unpacked
 from gpuloss_backends.errors import InputError
 
 MAX_UNPACKED_BYTES = 2**30
@@ -26,7 +26,7 @@ def parquet_grid(place: str, data: bytes) -> Grid:
         rows, width = meta.num_rows, meta.num_columns
         check_size(place, rows=rows, columns=width, cells=rows * width)
         groups = map(meta.row_group, range(meta.num_row_groups))
-        _check_unpacked(place, sum(group.total_byte_size for group in groups))
+        check_unpacked(place, sum(group.total_byte_size for group in groups), MAX_UNPACKED_BYTES)
     # pandas saves its row labels as a column.
     positions = [i for i, name in enumerate(schema.names) if not name.startswith("__index_level_")]
 
@@ -35,7 +35,7 @@ def parquet_grid(place: str, data: bytes) -> Grid:
         with _reading(place):
             for batch in file.iter_batches(_BATCH_ROWS, use_threads=False):
                 size += batch.nbytes  # repeated text takes far more room than the file states
-                _check_unpacked(place, size)
+                check_unpacked(place, size, MAX_UNPACKED_BYTES)
                 batches.append(batch)
             table = pa.Table.from_batches(batches, schema).select(positions)
         filled = np.zeros(table.num_rows, dtype=bool)
@@ -50,12 +50,6 @@ def parquet_grid(place: str, data: bytes) -> Grid:
         return Body(kept + 1, column, np.full(kept.size, len(positions)))
 
     return Grid(place, [[schema.names[i].strip() for i in positions]], body, has_schema=True)
-
-
-def _check_unpacked(place: str, size: int) -> None:
-    if size > MAX_UNPACKED_BYTES:
-        limit = MAX_UNPACKED_BYTES // 2**20
-        raise InputError(f"{place} unpacks to more than the limit of {limit:,} MiB")
 
 
 @contextmanager

@@ -12,13 +12,12 @@ from gpuloss.jobs import units
 from gpuloss.jobs.tables.layout import NOT_NEGATIVE, TENOR, Column, Layout, Numbers, just_below
 from gpuloss.jobs.tables.source import Source
 from gpuloss.pricing.instruments import SPREAD
-from gpuloss_backends.errors import InputError
 
 if TYPE_CHECKING:
     from gpuloss.jobs.tables.table import Table
 
 _POINT = Numbers(domain=NOT_NEGATIVE, units_key="tranche")
-_PREMIUM = Numbers(domain=SPREAD, bare_limit=just_below(units.BARE_SPREAD_LIMIT))
+_PREMIUM = Numbers(domain=SPREAD, bare_limit=just_below(units.BARE_LIMITS["spread"]))
 _LAYOUT = Layout(
     {
         "tranche": Column("tranches range instrument", ranked=True),
@@ -30,7 +29,7 @@ _LAYOUT = Layout(
         "upfront": Numbers(
             "upfrontfee upfrontpayment pointsupfront",
             domain=Real(-5.0, 2.0),
-            bare_limit=just_below(1.0),
+            bare_limit=just_below(units.BARE_LIMITS["upfront"]),
         ),
         "weight": Numbers("weights", domain=NOT_NEGATIVE, bare_limit=math.inf, may_mix=True),
         "date": Column("quotedate tradedate valuationdate valuation asof asofdate"),
@@ -55,9 +54,18 @@ def read_quotes(source: Source) -> list[dict[str, Any]]:
     -------
     list of dict
         The cells of each row that are not empty, as fractions, years and `datetime.date`, and its
-        ``place`` for messages. The index has no ``attach`` and ``detach``.
+        ``place`` for messages. The index has no ``attach`` and ``detach``. A faulty cell spoils
+        only its own date, so its row has just ``date`` and the message ``fault``.
     """
     table = source.open(_LAYOUT)
+    if "date" not in table:
+        return _rows(table)
+    dates = table.dates("date")
+    rows, _, faults = table.sifted(_rows)
+    return rows + [{"date": dates[row], "fault": faults[row]} for row in sorted(faults)]
+
+
+def _rows(table: "Table") -> list[dict[str, Any]]:
     columns: dict[str, list[Any]] = {}
     columns["attach"], columns["detach"] = (points.tolist() for points in _points(table))
     for name in "running", "spread", "upfront", "weight":
@@ -127,8 +135,9 @@ def _check_one_quote(table: "Table") -> None:
         count = np.sum(list(quoted.values()), axis=0)
         first = next(iter(quoted))
         table.require(first, count > 0, f"the value is missing: give the {' or '.join(quoted)}")
-        if (count > 1).any():
-            raise InputError(
-                f"{table.place(int(count.argmax()), 'spread')}: the row has both a spread and an "
-                "upfront; the premium that goes with an upfront belongs in a column 'running'"
-            )
+        table.require(
+            first,
+            count < 2,
+            "the row has both a spread and an upfront; the premium that goes with an upfront "
+            "belongs in a column 'running'",
+        )

@@ -1,6 +1,8 @@
 """An open table: its columns as values, and errors that name the file, row and column."""
 
+import copy
 import datetime
+import functools
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -9,11 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gpuloss.display import shortened
 from gpuloss.domains import Real
 from gpuloss.files import decode, read_bytes
 from gpuloss.jobs import units
 from gpuloss.jobs.tables.delimited import text_grids
-from gpuloss.jobs.tables.grid import TEXT, Cells, Grid, as_mask
+from gpuloss.jobs.tables.grid import TEXT, Cells, Grid, as_mask, matches
 from gpuloss.jobs.tables.headers import Heading, find_header, folded
 from gpuloss.jobs.tables.layout import Layout, Numbers
 from gpuloss.jobs.tables.number_columns import read_numbers
@@ -25,7 +28,6 @@ from gpuloss_backends.errors import InputError
 T = TypeVar("T")
 
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
-_SHOWN_CHARACTERS = 40
 _TIME = re.compile(r"(?!\d{8})[-+]?\d*(?:[.,]\d*)?(?:e[-+]?\d+)?\s*[a-z]*|o/n")
 _SHARE = r"^(?:0?[.,]\d+|[01](?:[.,]0*)?|[\d.,]+ ?%|[\d.,]+[eE]-\d+)$"
 _SPREADSHEET_ERROR = r"^#(?:N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)"
@@ -46,6 +48,13 @@ class Labels(NamedTuple):
     distinct: list[str]
     codes: np.ndarray
     first_rows: np.ndarray
+
+
+class _CellError(InputError):
+    """Cells that are wrong each on its own, which casts no doubt on other rows."""
+
+    rows: np.ndarray
+    explain: Callable[[int], InputError]
 
 
 def _grids(source: Source) -> list[Grid]:
@@ -86,13 +95,14 @@ class Table:
         self.separator = self._header.grid.separator
         self._body = self._header.grid.body(self._header.first_row)
         self.rows = self._body.rows
+        self._kept: np.ndarray | None = None
         self._cells: dict[int, Cells] = {}
         self._numerals: dict[str, Numerals] = {}
         if not self.rows.size:
             raise InputError(f"{self.place()} has no rows below its header")
         self._check_widths()
         if ends_in_total(self):
-            self.rows, self._numerals = self.rows[:-1], {}
+            self._keep(np.arange(self.rows.size - 1))
 
     def __contains__(self, name: str) -> bool:
         return name in self._header.positions
@@ -126,45 +136,82 @@ class Table:
     def cells(self, position: int) -> Cells:
         """Return any column of the file."""
         if position not in self._cells:
-            self._cells[position] = self._body.column(position)
-        return self._cells[position].take(slice(0, self.rows.size))
+            whole = self._body.column(position)
+            self._cells[position] = whole if self._kept is None else whole.take(self._kept)
+        return self._cells[position]
 
     def text(self, row: int, name: str) -> str:
         """Return a cell as it is written."""
         return self.cells(self.positions[name]).text[int(row)].as_py()
 
+    def empty_rows(self) -> np.ndarray:
+        """Return the file's numbers of the empty rows between the header and the last row."""
+        first = 1 if self._header.grid.has_schema else self._header.first_row + 1
+        return np.setdiff1d(np.arange(first, self.rows[-1]), self.rows, assume_unique=True)
+
+    def _keep(self, rows: np.ndarray) -> None:
+        self._kept = rows if self._kept is None else self._kept[rows]
+        self.rows, self._cells, self._numerals = self.rows[rows], {}, {}
+
     # Errors
 
-    def place(self, row: int | None = None, name: str | None = None) -> str:
-        """Return the file, and the row and the column if given, for a message."""
+    def sifted(self, read: Callable[["Table"], T]) -> tuple[T, np.ndarray, dict[int, str]]:
+        """Return `read` of the rows without faulty cells, those rows, and each other's fault.
+
+        A fault that may affect a whole column, or that leaves no row, is still raised.
+        """
+        table, rows = self, np.arange(self.rows.size)
+        faults: dict[int, str] = {}
+        while True:
+            try:
+                return read(table), rows, faults
+            except _CellError as error:
+                if error.rows.size == rows.size:
+                    raise
+                faults |= {int(rows[row]): str(error.explain(row)) for row in error.rows}
+                sound = np.delete(np.arange(rows.size), error.rows)
+            table, rows = copy.copy(table), rows[sound]
+            table._keep(sound)
+
+    def place(self, row: int | None = None, column: str | int | None = None) -> str:
+        """Return the file for a message, and any row, and column by our name or its position."""
         place = self._header.grid.place + ("" if row is None else f", row {self.rows[row]}")
-        if name is None:
+        if column is None:
             return place
-        return f"{place}, column {self.heading(name).text or self.positions[name] + 1!r}"
+        position = self.positions[column] if isinstance(column, str) else column
+        text = self.headings[position].text if position < len(self.headings) else ""
+        return f"{place}, column {text or position + 1!r}"
 
     def refusal(self, row: int, name: str, reason: str) -> InputError:
         """Return the error for a cell."""
         text = self.text(row, name)
-        shown = text[:_SHOWN_CHARACTERS] + "..." * (len(text) > _SHOWN_CHARACTERS)
-        cause = f"{shown!r} is not allowed: {reason}" if text else reason
+        cause = f"{shortened(text, 40)!r} is not allowed: {reason}" if text else reason
         return InputError(f"{self.place(row, name)}: {cause}")
 
-    def require(self, name: str, holds: np.ndarray, reason: str) -> None:
-        """Refuse the first cell of a column for which `holds` is false."""
-        if not holds.all():
-            raise self.refusal(int(holds.argmin()), name, reason)
+    def require(self, name: str, holds: np.ndarray, reason: str | Callable[[int], str]) -> None:
+        """Refuse the cells for which `holds` is false, naming the first; `sifted` omits them."""
+
+        def explain(row: int) -> InputError:
+            return self.refusal(row, name, reason if isinstance(reason, str) else reason(row))
+
+        if (rows := np.flatnonzero(~holds)).size:
+            error = _CellError(str(explain(rows[0])))
+            error.rows, error.explain = rows, explain
+            raise error
 
     def require_filled(self, name: str, blank: np.ndarray) -> None:
-        """Refuse the first `blank` cell of a column."""
+        """Refuse the `blank` cells of a column."""
         self.require(name, ~blank, "the value is missing")
 
     def require_once(self, name: str, keys: np.ndarray, what: str) -> None:
-        """Refuse the first row whose entry of `keys` an earlier row has too."""
+        """Refuse the rows whose entry of `keys` an earlier row has too."""
         _, first_rows, codes = np.unique(keys, return_index=True, return_inverse=True)
-        if first_rows.size < keys.size:
-            row = int((first_rows[codes] != np.arange(keys.size)).argmax())
-            earlier = self.rows[first_rows[codes[row]]]
-            raise self.refusal(row, name, f"{what} appears twice, here and in row {earlier}")
+        first = first_rows[codes]
+        self.require(
+            name,
+            first == np.arange(keys.size),
+            lambda row: f"{what} appears twice, here and in row {self.rows[first[row]]}",
+        )
 
     def _check_widths(self) -> None:
         """Refuse cells beyond the header in text, where they show that a row has slipped."""
@@ -172,7 +219,7 @@ class Table:
         if self.separator is not None and (beyond := self._body.widths > width).any():
             row = int(beyond.argmax())
             raise InputError(
-                f"{self.place(row)}, column {self._body.widths[row]}: the header has only {width} "
+                f"{self.place(row, int(self._body.widths[row]) - 1)}: the header has only {width} "
                 f"columns; give this one a header, or put cells that hold {self.separator!r} "
                 "in quotation marks"
             )
@@ -185,34 +232,35 @@ class Table:
             self._numerals[name] = Numerals(self.cells(self.positions[name]))
         return self._numerals[name]
 
-    def numbers(self, name: str, optional: bool = False) -> np.ndarray:
-        """Return a column in fractions or money; NaN for the empty cells of an `optional` one."""
-        column = self.layout.column(name)
+    def numbers(self, name: str, optional: bool = False, kind: Numbers | None = None) -> np.ndarray:
+        """Return a column in fractions or money; NaN for the empty cells of an `optional` one.
+
+        `kind` takes the place of the layout's declaration.
+        """
+        column = kind or self.layout.column(name)
         assert isinstance(column, Numbers)
         return read_numbers(self, name, column, optional)
 
-    def blank(self, name: str) -> np.ndarray:
-        """Return which cells of a column are empty, or say so."""
-        return self.blank_at(self.positions[name])
-
-    def blank_at(self, position: int) -> np.ndarray:
-        """Return the same for any column of the file."""
-        return blanks(self.cells(position).text)
+    def blank(self, column: str | int) -> np.ndarray:
+        """Return which cells of a column, by our name or its position, are empty or say so."""
+        return blanks(
+            self.cells(self.positions[column] if isinstance(column, str) else column).text
+        )
 
     def holds_shares(self, position: int) -> bool:
         """Return whether any column of the file holds nothing but numbers from 0 to 1."""
-        return bool(as_mask(pc.match_substring_regex(self.cells(position).text, _SHARE)).all())
+        return bool(matches(self.cells(position).text, _SHARE).all())
 
     def labels(self, name: str) -> Labels:
         """Return a column of text, in which no cell may be empty."""
         text = self.cells(self.positions[name]).text
-        is_plain = not as_mask(pc.match_substring_regex(text, r"[^ -~]|  ")).any()
+        is_plain = not matches(text, r"[^ -~]|  ").any()
         if not is_plain:
             text = pc.replace_substring_regex(text, r"\x1b\[[\d;]*m|[\x{200b}\x{feff}]", "")
             text = pc.replace_substring_regex(text, r"[\p{Z}\p{Cc}]+", " ")
             text = pc.utf8_trim_whitespace(text)
         self.require_filled(name, as_mask(pc.equal(text, "")))
-        is_error = as_mask(pc.match_substring_regex(text, _SPREADSHEET_ERROR))
+        is_error = matches(text, _SPREADSHEET_ERROR)
         self.require(name, ~is_error, "it is a spreadsheet's error")
         keys = pc.ascii_lower(text) if is_plain else pa.array(map(folded, _as_list(text)), TEXT)
         codes = pc.utf8_rtrim(keys, ".").dictionary_encode().indices.to_numpy().astype(np.int64)
@@ -224,12 +272,13 @@ class Table:
         """Return a column through `parse`, which raises `ValueError` with its reason."""
         self.require_filled(name, self.blank(name))
         encoded = self.cells(self.positions[name]).text.dictionary_encode()
-        codes, values = encoded.indices.to_numpy(), []
+        codes, values, reasons = encoded.indices.to_numpy(), {}, {}
         for code, text in enumerate(_as_list(encoded.dictionary)):
             try:
-                values.append(parse(text))
+                values[code] = parse(text)
             except ValueError as error:
-                raise self.refusal(int((codes == code).argmax()), name, str(error)) from None
+                reasons[code] = str(error)
+        self.require(name, ~np.isin(codes, list(reasons)), lambda row: reasons[codes[row]])
         return [values[code] for code in codes.tolist()]
 
     def dates(self, name: str) -> list[datetime.date]:
@@ -267,7 +316,7 @@ class Table:
         return time
 
     def _date_parser(self) -> Callable[[str], datetime.date]:
-        order = self.source.dates or self._proved_date_order()
+        order = self.source.dates or self._proved_date_order
 
         def parse(text: str) -> datetime.date:
             try:
@@ -278,8 +327,9 @@ class Table:
 
         return parse
 
+    @functools.cached_property
     def _proved_date_order(self) -> str | None:
-        """Return the order that the table's dates prove; they may not prove both."""
+        """The order that the table's dates prove; they may not prove both."""
         proofs: dict[str, str] = {}
         for name in (name for name in ("date", "maturity", "tenor") if name in self):
             text = self.cells(self.positions[name]).text

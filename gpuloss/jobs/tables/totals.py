@@ -4,9 +4,8 @@ import re
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow.compute as pc
 
-from gpuloss.jobs.tables.grid import as_mask
+from gpuloss.jobs.tables.grid import matches
 from gpuloss.jobs.tables.numerals import MARKS
 from gpuloss_backends.errors import InputError
 
@@ -24,7 +23,7 @@ def ends_in_total(table: "Table") -> bool:
     last, found = table.rows.size - 1, False
     for position in sorted({0, table.positions.get("name", 0), *_unread(table)}):
         text = table.cells(position).text
-        rows = np.flatnonzero(as_mask(pc.match_substring_regex(text, _TOTAL))).tolist()
+        rows = np.flatnonzero(matches(text, _TOTAL)).tolist()
         is_name = position == table.positions.get("name")
         if len(rows) > 1 and not is_name and position > 0:
             continue  # a category, such as the kind of a loss
@@ -33,9 +32,8 @@ def ends_in_total(table: "Table") -> bool:
             if row == last and sums and all(sums):
                 found = True
             elif (row > 1 and any(sums)) or not (is_name and label.lower() in _MAY_BE_A_NAME):
-                column = table.headings[position].text or position + 1
                 raise InputError(
-                    f"{table.place(row)}, column {column!r}: {label!r} looks like a row of totals; "
+                    f"{table.place(row, position)}: {label!r} looks like a row of totals; "
                     "delete the row, or rename it"
                 )
     return found

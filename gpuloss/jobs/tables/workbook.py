@@ -14,7 +14,15 @@ from typing import Any
 import numpy as np
 import openpyxl
 
-from gpuloss.jobs.tables.grid import HEAD_ROWS, Body, Grid, as_lists, body_of, check_size
+from gpuloss.jobs.tables.grid import (
+    HEAD_ROWS,
+    Body,
+    Grid,
+    as_lists,
+    body_of,
+    check_size,
+    check_unpacked,
+)
 from gpuloss_backends.errors import InputError, located, unknown_name
 
 MAX_UNPACKED_BYTES = 512 * 2**20
@@ -57,11 +65,8 @@ def _reading(place: str) -> Iterator[None]:
 def _check_archive(place: str, data: bytes) -> None:
     """Refuse what unpacks past the limit. zipfile reads no more of a part than its stated size."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-            raise InputError(
-                f"{place} unpacks to more than the limit of {MAX_UNPACKED_BYTES // 2**20} MiB; "
-                "save the table as CSV or Parquet"
-            )
+        size = sum(part.file_size for part in archive.infolist())
+        check_unpacked(place, size, MAX_UNPACKED_BYTES, "; save the table as CSV or Parquet")
         for part in archive.infolist():
             with archive.open(part) as content:
                 if part.filename.endswith(".xml") and b"<!ENTITY" in content.read(_PROLOGUE_BYTES):
