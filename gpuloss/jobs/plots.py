@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -20,7 +21,7 @@ TIME = "time (years)"
 
 _FORMAT = Choice((".png", ".svg", ".pdf", ".jpg", ".jpeg"))
 _MOST_PANELS, _MOST_IN_A_LEGEND = 9, 12
-_LETTERS_ACROSS = 36
+_LETTERS_ACROSS, _LETTERS_UP = 36, 40
 
 T = TypeVar("T")
 
@@ -56,7 +57,7 @@ def lines(
     """Draw named curves over `x`; `labels` are those of the two axes."""
     for name, values in curves:
         axes.plot(x, values, label=literal(name), **style)
-    axes.set(xlabel=labels[0], ylabel=labels[1])
+    axes.set(xlabel=labels[0], ylabel=textwrap.fill(labels[1], _LETTERS_UP))
     axes.grid(alpha=0.3)
     if 0 < len(axes.get_legend_handles_labels()[0]) <= _MOST_IN_A_LEGEND:
         axes.legend(fontsize="small")
