@@ -1,5 +1,6 @@
 """Each form of each kernel against the portable one. The CUDA form runs as C++ on the host."""
 
+import json
 import os
 import re
 import subprocess
@@ -14,7 +15,14 @@ from hypothesis import strategies as st
 import gpuloss as gl
 from gpuloss.models import MODELS
 from gpuloss_backends.backend import Backend
-from gpuloss_backends.kernels import KERNELS, resolvent_series, uniformize
+from gpuloss_backends.kernels import (
+    KERNELS,
+    barycentric_sums,
+    frailty_pair,
+    name_effects,
+    resolvent_series,
+    uniformize,
+)
 from gpuloss_backends.kernels.kernel import AGREEMENT, Kernel, cuda_source
 from support import cuda
 from support.backends import STRICT, assert_close, host
@@ -22,6 +30,7 @@ from support.market import ROOT
 from support.strategies import as_generator
 from support.tools import missing
 
+SEEDS = st.integers(0, 10**6)
 CUDA_KERNELS = {kernel.name: kernel for kernel in KERNELS if "cuda" in kernel.forms}
 each_cuda_kernel = pytest.mark.parametrize("kernel", CUDA_KERNELS.values(), ids=CUDA_KERNELS)
 
@@ -44,7 +53,7 @@ def test_the_form_that_a_backend_takes_equals_the_portable_one(backend, kernel):
 
 @st.composite
 def chains(draw):
-    random = np.random.default_rng(draw(st.integers(0, 10**6)))
+    random = np.random.default_rng(draw(SEEDS))
     rows, regimes, levels = (draw(st.integers(1, most)) for most in (18, 10, 15))
     rates = random.random((rows, regimes, regimes)) * (random.random((regimes, regimes)) < 0.6)
     intensities = np.asfortranarray(random.random((rows, regimes)) / levels)
@@ -77,6 +86,40 @@ def test_resolvent_forms_agree_on_any_shape_and_layout(emulated, chain, joint, t
     assert_close(resolvent_series(emulated, *arguments), expected, atol=1e-14)
 
 
+def assert_forms_agree(emulated, kernel, *arguments):
+    expected = kernel(Backend(form="portable"), *arguments)
+    assert_close(kernel(Backend(), *arguments), expected, atol=1e-13)
+    assert_close(kernel.implementation("cuda")(emulated, *arguments), expected, atol=1e-13)
+
+
+@given(seed=SEEDS, sizes=st.tuples(st.integers(0, 20), st.integers(1, 20)), shared=st.booleans())
+def test_frailty_pair_forms_agree_on_any_sizes_and_levels(emulated, seed, sizes, shared):
+    random = np.random.default_rng(seed)
+    sizes, levels = sizes[:: random.choice([1, -1])], int(random.integers(1, sum(sizes) + 2))
+    early = random.integers(2, size=3) * 1.0 if min(sizes) else np.full(3, float(sizes[1] > 0))
+    nodes = np.sort(np.exp(random.uniform(-9, 4, (1, 1, 7) if shared else (3, 2, 7))))
+    classes, masses = random.random((2, 2, 3)).mT, random.dirichlet(np.ones(7), (3, 2))
+    assert_forms_agree(emulated, frailty_pair, sizes, levels, early, *classes, nodes, masses)
+
+
+@given(seed=SEEDS, sums=st.integers(1, 17), knots=st.integers(2, 20), shared=st.booleans())
+def test_barycentric_forms_agree_on_any_shape_and_layout(emulated, seed, sums, knots, shared):
+    random, places = np.random.default_rng(seed), np.sin(np.linspace(0, np.pi / 2, knots)) ** 2
+    weights, points = random.random((1 if shared else 3, 5, sums)).mT, random.random((5, 3)).T
+    points[0, :2] = places[-2:]
+    assert_forms_agree(emulated, barycentric_sums, weights, points, places)
+
+
+@given(seed=SEEDS, names=st.integers(1, 9), levels=st.integers(1, 12), unequal=st.booleans())
+def test_name_effects_forms_agree_on_any_pool(emulated, seed, names, levels, unequal):
+    random = np.random.default_rng(seed)
+    offsets, slopes = random.normal(0, 2, (2, names, 3)).mT
+    sizes = random.exponential(2, (3, names)).round(1) ** 2 if unequal else None
+    rule = random.normal(size=(3, 5)), random.random((3, 5)).round(1)
+    changed, payoffs = random.normal(0, 2, (3, 2, names)), random.random((3, levels, 2)).mT
+    assert_forms_agree(emulated, name_effects, offsets, slopes, sizes, *rule, changed, payoffs)
+
+
 @pytest.mark.parametrize("kind", MODELS.values(), ids=MODELS)
 def test_models_give_the_same_numbers_through_the_cuda_source(emulated, kind):
     model = kind._example([0.5, 1.0, 2.0])
@@ -85,17 +128,18 @@ def test_models_give_the_same_numbers_through_the_cuda_source(emulated, kind):
         assert_close(model.loss([0, 1, 5]).sf([0, 0.02, 0.1]), expected, atol=1e-12)
 
 
-@each_cuda_kernel
-def test_cuda_source_is_right_and_clean_under_address_sanitizer(kernel, tmp_path):
+def test_cuda_sources_are_right_and_clean_under_address_sanitizer(tmp_path):
     query = [cuda.need_compiler(), "-print-file-name=libasan.so"]
     runtime = subprocess.run(query, capture_output=True, text=True, check=True).stdout.strip()
     if not os.path.isabs(runtime):
         missing("libasan")
     program = f"""
+import json, os
 from gpuloss_backends.kernels import KERNELS
 from support.cuda import EmulatedCuda
+del os.environ["LD_PRELOAD"]  # it would slow the compiler down
 backend = EmulatedCuda(folder={str(tmp_path)!r}, flags=("-fsanitize=address",))
-print(KERNELS[{KERNELS.index(kernel)}].difference(backend, "cuda"))
+print(json.dumps({{k.name: k.difference(backend, "cuda") for k in KERNELS if "cuda" in k.forms}}))
 """
     environment = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
     run = subprocess.run(
@@ -106,7 +150,7 @@ print(KERNELS[{KERNELS.index(kernel)}].difference(backend, "cuda"))
         text=True,
     )
     assert run.returncode == 0, run.stderr
-    assert float(run.stdout) <= AGREEMENT
+    assert json.loads(run.stdout) == pytest.approx(dict.fromkeys(CUDA_KERNELS, 0.0), abs=AGREEMENT)
 
 
 @each_cuda_kernel

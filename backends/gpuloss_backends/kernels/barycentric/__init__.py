@@ -30,7 +30,7 @@ def signs(knots: int) -> np.ndarray:
 def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
     random, knots = np.random.default_rng(0), np.sin(np.linspace(0, np.pi / 2, 101)) ** 2
     points = np.concatenate([random.random((rows, 99)), np.tile(knots[::25], (rows, 1))], axis=1)
-    return tuple(map(backend.asarray, (random.random((rows, 7, 103)), points[:, 1:], knots)))
+    return tuple(map(backend.asarray, (random.random((rows, 11, 103)), points[:, 1:], knots)))
 
 
-barycentric_sums = Kernel(__name__, ("portable", "compiled"), _sample)
+barycentric_sums = Kernel(__name__, ("portable", "compiled", "cuda"), _sample)

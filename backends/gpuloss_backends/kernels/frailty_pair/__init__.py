@@ -64,4 +64,4 @@ def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
     return (9, 70), 75, *map(backend.asarray, (*arrays, nodes, masses))
 
 
-frailty_pair = Kernel(__name__, ("portable", "compiled"), _sample)
+frailty_pair = Kernel(__name__, ("portable", "compiled", "cuda"), _sample)

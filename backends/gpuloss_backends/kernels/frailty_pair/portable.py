@@ -1,5 +1,7 @@
 """The pair's law by matrix products, with both classes padded to the larger one's width."""
 
+from collections.abc import Callable
+
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.kernels.frailty_pair import LEAST, MOST, antidiagonal_sums, log_choices
 
@@ -35,14 +37,28 @@ def run(
         logs = logs + of_class(choices[None, ...], late)[:, None, :]
         return xp.exp(xp.maximum(logs, _LOWEST_LOG))
 
-    if not min(sizes):
-        return (masses[:, :1, :] @ binomials(0, nodes[:, 0, :]))[:, 0, :]
-    first, second = (binomials(late, nodes[:, 0, :]) for late in (0, 1))
-    joint = (xp.matrix_transpose(first) * masses[:, :1, :]) @ second
+    def moves(law: Array) -> Array:
+        return _moves(backend, law, of_class(both, 1))
+
+    return from_tables(backend, binomials, moves if min(sizes) else None, nodes, masses)[:, :levels]
+
+
+def from_tables(
+    backend: Backend,
+    binomials: Callable[[int, Array], Array],
+    moves: Callable[[Array], Array] | None,
+    nodes: Array,
+    masses: Array,
+) -> Array:
+    """Return the law from ``binomials(late, z)``, and for a pair from ``moves(law)``."""
+    first = binomials(0, nodes[:, 0, :])
+    if moves is None:
+        return (masses[:, :1, :] @ first)[:, 0, :]
+    second = binomials(1, nodes[:, 0, :])
+    joint = (backend.xp.matrix_transpose(first) * masses[:, :1, :]) @ second
     if nodes.shape[1] > 1:
         second = binomials(1, nodes[:, 1, :])
-    moves = _moves(backend, (masses[:, 1:, :] @ second)[:, 0, :], of_class(both, 1))
-    return antidiagonal_sums(backend, joint @ moves)[:, :levels]
+    return antidiagonal_sums(backend, joint @ moves((masses[:, 1:, :] @ second)[:, 0, :]))
 
 
 def _moves(backend: Backend, law: Array, size: Array) -> Array:

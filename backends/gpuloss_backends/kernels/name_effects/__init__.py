@@ -29,4 +29,4 @@ def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
     return *pool, backend.asarray(changed), backend.asarray(random.random((rows, 3, 9)))
 
 
-name_effects = Kernel(__name__, ("portable", "compiled"), _sample)
+name_effects = Kernel(__name__, ("portable", "compiled", "cuda"), _sample)
