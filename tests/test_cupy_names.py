@@ -5,21 +5,29 @@ import functools
 import inspect
 import re
 
+import numpy as np
 import pytest
+import scipy.special
 
-from gpuloss_backends import special
+from gpuloss_backends import gpu, special
 from support import cuda
 from support.market import ROOT
 
 SOURCES = [*(ROOT / "gpuloss").rglob("*.py"), *(ROOT / "backends").rglob("*.py")]
 # These wait for the device, or differ from NumPy in a way that no strict array shows.
 PITFALLS = {"clip", "nonzero", "unique_values", "linalg.eig", "linalg.solve", "linalg.inv"}
+PITFALLS |= {"unique_all", "unique_counts", "unique_inverse", "repeat"}
+
+
+@functools.cache
+def trees():
+    return [ast.parse(path.read_text(encoding="utf-8")) for path in SOURCES]
 
 
 def uses(root):
     """Yield each dotted name under `root` in the source, with the keywords that it is given."""
-    for path in SOURCES:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for tree in trees():
+        for node in ast.walk(tree):
             target = node.func if isinstance(node, ast.Call) else node
             if isinstance(target, ast.Attribute) and (
                 match := re.fullmatch(rf"(?:[\w.]+\.)?_?{root}\.([\w.]+)", ast.unparse(target))
@@ -27,9 +35,10 @@ def uses(root):
                 yield match[1], [k.arg for k in getattr(node, "keywords", []) if k.arg]
 
 
-@pytest.mark.parametrize(("root", "module"), [("xp", "array_api_compat.cupy"), ("cupy", "cupy")])
-def test_names_and_keywords(root, module):
-    cupy, namespace = cuda.need_module("cupy"), cuda.need_module(module)
+@pytest.mark.parametrize("root", ["xp", "cupy"])
+def test_names_and_keywords(root):
+    cupy = cuda.need_module("cupy")
+    namespace = gpu.device_namespace() if root == "xp" else cupy
     found = list(uses(root))
     assert len(found) > 5
     for name, keywords in found:
@@ -48,3 +57,12 @@ def test_no_function_that_misbehaves_on_cupy_is_used():
 def test_special_functions_take_float64(name):
     function = getattr(cuda.need_module("cupyx.scipy.special"), name)
     assert "d" * function.nin + "->d" in function.types
+
+
+def test_the_scaled_bessel_function_holds_where_cupys_formula_overflows():
+    def as_in_cupy(x):
+        return np.exp(-x) * scipy.special.i1(x)
+
+    x = np.concatenate([[0, 499.999, 500, 714], np.geomspace(1e-9, 1e12, 200)])
+    found = gpu.mended_i1e(np, as_in_cupy, x)
+    np.testing.assert_allclose(found, scipy.special.i1e(x), rtol=2e-15)
