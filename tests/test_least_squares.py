@@ -13,7 +13,7 @@ T = np.linspace(0, 4, 9)
 
 def solve(backend, function, start, low=-1e30, high=1e30, iterations=300):
     def on_backend(rows, x):
-        x = to_numpy(x)
+        rows, x = to_numpy(rows), to_numpy(x)
         assert np.all((x >= low) & (x <= high))
         return backend.asarray([function(row, point) for row, point in zip(rows, x, strict=True)])
 

@@ -22,6 +22,7 @@ from gpuloss.values import with_parameters
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import map_chunks, spread_rows
 from gpuloss_backends.kernels import name_effects
+from gpuloss_backends.rows import repeated_rows, row_numbers
 from gpuloss_backends.selector import current_backend
 
 _BUMP = Real(1e-8, 0.05, batched=False)
@@ -252,8 +253,8 @@ class _Scenarios:
 
         def task(backend: Backend, cases: slice) -> list[Array]:
             pool = (None if a is None else a[cases, :] for a in (offsets, slopes, steps))
-            own = np.arange(cases.start, cases.stop) // dates % payoffs.shape[0]
-            paid = xp.take(payoffs, backend.indices(own), axis=0)
+            own = row_numbers(backend, cases.start, cases.stop) // dates % payoffs.shape[0]
+            paid = xp.take(payoffs, own, axis=0)
             return [name_effects(backend, *pool, *rule.of(cases), changed[cases, ...], paid)]
 
         case_bytes = 8 * (rule.count * (levels + 20) + 4 * count * (levels + names))
@@ -275,7 +276,7 @@ def _leg_changes(
     # What a default takes on the spot is neither discounted nor earns any more premium.
     at_once = xp.stack([0.0 * change.at_once, change.at_once], axis=2)
     later, payout = change.curves - at_once[..., None], change.payout[:, :, None, :]
-    each = take_rows(backend, curve, np.arange(rows).repeat(2 * names))
+    each = take_rows(backend, curve, repeated_rows(backend, rows, 2 * names))
     flat = (xp.reshape(c, (-1, count, dates)) for c in (payout[..., None] * later, later))
     paid, annuity = (xp.reshape(leg, at_once.shape) for leg in book._legs(backend, each, *flat))
     nothing = backend.full((1, count, dates), 0.0)

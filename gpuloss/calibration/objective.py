@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from gpuloss.batch import take_rows
 from gpuloss.calibration.free import Coordinates, FreeParameters
 from gpuloss.calibration.quotes import Quote
@@ -15,6 +13,7 @@ from gpuloss.numerics.least_squares import Limits, Solution, Status, least_squar
 from gpuloss.pricing.book import Book
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import spread_rows
+from gpuloss_backends.rows import pick_rows, row_numbers
 
 _MATCH = 1e-9
 # Errors in a smaller quote are judged as if it had this size: a hundredth of a basis point.
@@ -56,6 +55,7 @@ class Objective:
     ) -> None:
         xp = backend.xp
         self._backend, self._problem, self._rows = backend, problem, rows
+        self._everyone = row_numbers(backend, 0, rows)
         self._model, self._discounting = model, discounting
         self._coordinates = Coordinates(backend, problem.free)
         self._shift = backend.full((rows, len(problem.free.names)), 0.0)
@@ -95,7 +95,7 @@ class Objective:
             found = self._enforce(found, plain)
         values = free.from_box(backend, self._model, coordinates.values(found.x, self._shift))
         fitted = free.parameters(backend, self._model, values)
-        residuals = self._quoted(np.arange(self._rows), found.x) - self._market
+        residuals = self._quoted(self._everyone, found.x) - self._market
         errors = xp.where(self._exact, residuals * plain, found.residuals)
         return [
             residuals,
@@ -145,7 +145,7 @@ class Objective:
         allowed = backend.full((1,), min(_APPROACH_ITERATIONS, self._problem.max_iterations // 2))
         limits = Limits(*self._coordinates.bounds(self._shift), self._counts * _MATCH, allowed)
         found = least_squares(backend, self._log_errors, start, limits)
-        before, after = (self._errors(np.arange(self._rows), x) for x in (start, found.x))
+        before, after = (self._errors(self._everyone, x) for x in (start, found.x))
         harmed = xp.vecdot(before, before) < xp.vecdot(after, after)
         return xp.where(harmed[:, None], start, found.x), found.iterations
 
@@ -180,26 +180,24 @@ class Objective:
             again = self._search(start, found.iterations, wanted, budget)
             found = again._replace(status=xp.where(concerned, again.status, found.status))
 
-    def _quoted(self, rows: np.ndarray, x: Array) -> Array:
+    def _quoted(self, rows: Array, x: Array) -> Array:
         backend, (book, free, _, _) = self._backend, self._problem
-        values = self._coordinates.values(x, *self._at(rows, self._shift))
+        values = self._coordinates.values(x, *pick_rows(backend, [self._shift], rows))
         model = take_rows(backend, self._model, rows)
         model = free.write(backend, model, free.from_box(backend, model, values))
         prices = book.value(backend, model, take_rows(backend, self._discounting, rows))
         return backend.xp.where(self._is_spread, prices.spread, prices.upfront)
 
-    def _at(self, rows: np.ndarray, *arrays: Array) -> list[Array]:
-        index = self._backend.indices(rows)
-        return [self._backend.xp.take(array, index, axis=0) for array in arrays]
-
-    def _errors(self, rows: np.ndarray, x: Array) -> Array:
-        target, factor = self._at(rows, self._target, self._factor)
+    def _errors(self, rows: Array, x: Array) -> Array:
+        target, factor = pick_rows(self._backend, [self._target, self._factor], rows)
         return (self._quoted(rows, x) - target) * factor
 
-    def _log_errors(self, rows: np.ndarray, x: Array) -> Array:
+    def _log_errors(self, rows: Array, x: Array) -> Array:
         """Errors that stay near linear where spreads are orders of magnitude off."""
         xp, quoted = self._backend.xp, self._quoted(rows, x)
-        market, size, counts = self._at(rows, self._market, self._size, self._counts)
+        market, size, counts = pick_rows(
+            self._backend, [self._market, self._size, self._counts], rows
+        )
         floor = xp.where(market > 0.0, 1e-9 * size, size)
         ratio = (xp.abs(quoted) + floor) / (xp.abs(market) + floor)
         return counts * xp.where(self._is_spread, xp.log(ratio), 5.0 * (quoted - market))

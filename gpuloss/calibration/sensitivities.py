@@ -16,6 +16,7 @@ from gpuloss.pricing.instruments import Instrument
 from gpuloss.pricing.prices import check_prices
 from gpuloss.values import named_parameters
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.rows import repeated_rows
 from gpuloss_backends.selector import current_backend
 
 # The step aims to move the most sensitive leg by this share, which balances truncation and noise.
@@ -87,7 +88,7 @@ def sensitivities(
     def task(backend: Backend, model: Model, curve: Discounting) -> list[Array]:
         xp, rows = backend.xp, chunk_rows(model, curve)
         x, here = free.read(backend, model, rows), book.value(backend, model, curve)
-        repeated = np.repeat(np.arange(rows), count)
+        repeated = repeated_rows(backend, rows, count)
         models, curves = take_rows(backend, model, repeated), take_rows(backend, curve, repeated)
         legs = xp.stack([here.protection_leg, here.annuity], axis=1)[:, None, :, :]
 

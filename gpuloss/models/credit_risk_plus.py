@@ -1,6 +1,6 @@
 """CreditRisk+ (Credit Suisse First Boston, 1997): the loss of a loan book over one horizon."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from gpuloss.domains import TOLERANCE, Choice, Instance, Real, Several, refusal,
 from gpuloss.laws.name_hazards import PerName
 from gpuloss.models.loans.contributions import Contributions, allocate
 from gpuloss.models.loans.law import LoanBookDistribution, loss_law
-from gpuloss.values import Value, declare
-from gpuloss_backends.backend import Array
+from gpuloss.values import Value, declare, map_parameters
+from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.selector import current_backend
 
@@ -82,7 +82,8 @@ class CreditRiskPlus(Value):
 
     def loss(self) -> LoanBookDistribution:
         """Return the law of the loss, in the exposures' unit, of shape ``batch``."""
-        return loss_law(current_backend(), self)
+        backend = current_backend()
+        return loss_law(backend, self._uploaded(backend))
 
     def contributions(self, p: Any) -> Contributions:
         """Return each obligor's part of the risk figures.
@@ -92,7 +93,13 @@ class CreditRiskPlus(Value):
         p : float or array_like
             The levels of value at risk and expected shortfall; 0 ≤ p < 1.
         """
-        return allocate(current_backend(), self, np.asarray(BELOW_ONE.check("p", p)))
+        backend, levels = current_backend(), np.asarray(BELOW_ONE.check("p", p))
+        return allocate(backend, self._uploaded(backend), levels)
+
+    def _uploaded(self, backend: Backend) -> Self:
+        """Return the book on the device, where each of several passes finds it."""
+        with backend.activate():
+            return map_parameters(self, lambda array, _: backend.asarray(array))
 
     def _check(self) -> None:
         if self.obligors > MAX_OBLIGORS:

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpuloss.numerics.increments import Rule
 from gpuloss.numerics.small_products import product
-from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import map_chunks
 from gpuloss_backends.kernels.barycentric import barycentric_sums
 
@@ -129,7 +129,7 @@ class Shifts:
         if not laws.shape[0]:
             return
         _, singular, vectors = xp.linalg.svd(laws, full_matrices=False)
-        vectors = vectors[: max(1, np.count_nonzero(to_numpy(singular) > accuracy)), :]
+        vectors = vectors[: max(1, int(xp.count_nonzero(singular > accuracy))), :]
         if 16 * vectors.shape[0] * grid.size**2 <= backend.memory:
             self._basis = xp.reshape(grid.shifts(backend, vectors), (vectors.shape[0], -1))
             self._weights = weights @ vectors.T

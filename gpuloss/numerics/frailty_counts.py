@@ -145,7 +145,7 @@ def _of_pair(
         one, other = steps[:, :1], steps[:, 1:]
         steps = xp.concat([xp.minimum(one, other), xp.abs(other - one)], axis=1)
         early = xp.where(other < one, 1.0, 0.0 * one)[:, 0]
-    end = _FULL / max(float(to_numpy(weakest)), 1e-100)
+    end = _FULL / max(float(weakest), 1e-100)
     nodes, masses, error = quadrature(backend, increments(steps), max(1, sum(sizes)), end)
 
     def task(backend: Backend, chunk: slice) -> list[Array]:

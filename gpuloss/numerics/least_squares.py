@@ -3,17 +3,18 @@
 Levenberg-Marquardt in the trust-region form of Moré (1978), solved through the singular value
 decomposition. Where unknowns outnumber equations it takes the shortest step, so the answer
 stays near its start. Bounds are handled by an active set. Finished rows leave the batch, for
-which the device is asked once an iteration.
+which the device is asked only how many they are.
 """
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuloss_backends.backend import Array, Backend, to_numpy
-from gpuloss_backends.chunking import merge_rows, spread_rows
+from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.chunking import spread_rows
+from gpuloss_backends.rows import join_rows, pick_rows, repeated_rows, row_numbers, split_rows
 
 _DIFFERENCE_STEP = 1e-6
 _SMALLEST_RADIUS = 1e-10
@@ -24,8 +25,8 @@ _RANK_CUT = 1e-10
 _NO_SLOPE = 1e-7
 _TINY = 1e-100
 
-Residuals: TypeAlias = Callable[[np.ndarray, Array], Array]
-"""``f(rows, x)``: for host row numbers (k,), which may repeat, and x (k, n), gives (k, m)."""
+Residuals: TypeAlias = Callable[[Array, Array], Array]
+"""``f(rows, x)``: for int64 row numbers (k,), which may repeat, and x (k, n), gives (k, m)."""
 
 
 class Status(IntEnum):
@@ -76,9 +77,6 @@ class Limits(NamedTuple):
     iterations: Array
 
 
-_Rows = TypeVar("_Rows", Solution, Limits)
-
-
 def least_squares(
     backend: Backend, function: Residuals, start: Array, limits: Limits, stiff: Array = None
 ) -> Solution:
@@ -100,8 +98,9 @@ def least_squares(
     -------
     Solution
     """
-    xp, rows = backend.xp, np.arange(start.shape[0])
-    limits = Limits(*(spread_rows(backend, array, rows.size) for array in limits))
+    xp, count = backend.xp, start.shape[0]
+    rows = row_numbers(backend, 0, count)
+    limits = Limits(*(spread_rows(backend, array, count) for array in limits))
 
     def linearise(x: Array) -> tuple[Array, Array]:
         return _linearise(backend, function, rows, x, limits.high)
@@ -114,30 +113,23 @@ def least_squares(
 
     correct = None if stiff is None else corrected
     x = xp.minimum(xp.maximum(start, limits.low), limits.high)
-    zeros = backend.full((rows.size,), 0.0)
+    zeros = backend.full((count,), 0.0)
     state = Solution(x, *linearise(x), zeros + 1.0, zeros, zeros)
-    finished: list[tuple[np.ndarray, Solution]] = []
+    finished: list[list[Array]] = []
     while True:
         state = state._replace(status=_verdict(backend, state, limits))
-        running = to_numpy(state.status) == Status.RUNNING
-        if not running.all():
-            finished.append((rows[~running], _select(backend, state, ~running)))
-            if not running.any():
-                break
-            rows = rows[running]
-            state, limits = _select(backend, state, running), _select(backend, limits, running)
+        running, done = split_rows(backend, state.status == float(Status.RUNNING))
+        if not running.size:
+            return Solution(*join_rows(backend, [*finished, [rows, *state]]))
+        if done.size:
+            finished.append(pick_rows(backend, [rows, *state], done))
+            rows, *fields = pick_rows(backend, [rows, *state], running)
+            state, limits = Solution(*fields), Limits(*pick_rows(backend, limits, running))
         state = _iterate(backend, linearise, correct, state, limits.low, limits.high)
-    fields = range(len(Solution._fields))
-    return Solution(*(merge_rows(backend, [(r, part[i]) for r, part in finished]) for i in fields))
-
-
-def _select(backend: Backend, arrays: _Rows, wanted: np.ndarray) -> _Rows:
-    index = backend.indices(np.flatnonzero(wanted))
-    return type(arrays)(*(backend.xp.take(array, index, axis=0) for array in arrays))
 
 
 def _linearise(
-    backend: Backend, function: Residuals, rows: np.ndarray, x: Array, high: Array
+    backend: Backend, function: Residuals, rows: Array, x: Array, high: Array
 ) -> tuple[Array, Array]:
     """Return residuals and Jacobian from one call; a row that is not finite gets a huge cost."""
     xp, (count, n) = backend.xp, x.shape
@@ -145,7 +137,8 @@ def _linearise(
     steps = xp.where(x + steps > high, -steps, steps)
     moves = backend.asarray(np.eye(n + 1, n, k=-1))
     points = xp.reshape(x[:, None, :] + moves * steps[:, None, :], (count * (n + 1), n))
-    values = xp.reshape(function(np.repeat(rows, n + 1), points), (count, n + 1, -1))
+    owners = xp.take(rows, repeated_rows(backend, count, n + 1), axis=0)
+    values = xp.reshape(function(owners, points), (count, n + 1, -1))
     values = xp.where(xp.all(xp.abs(values) < 1e60, axis=(1, 2), keepdims=True), values, 1e60)
     differences = (values[:, 1:, :] - values[:, :1, :]) / steps[:, :, None]
     return values[:, 0, :], xp.matrix_transpose(differences)

@@ -135,7 +135,8 @@ def running_integral(
         by_panel = xp.reshape(values, (*values.shape[:-1], left.size, nodes.size))
         averages = by_panel @ backend.asarray(rules)
         whole, halves = averages[..., 0], averages[..., 1]
-        errors = to_numpy(xp.abs(whole - halves)).reshape(-1, left.size).max(axis=0, initial=0.0)
+        misses = xp.reshape(xp.abs(whole - halves), (-1, left.size))
+        errors = to_numpy(xp.max(misses, axis=0)) if misses.size else np.zeros(left.size)
         # A kink never settles relative to its panel, but soon does relative to the whole.
         allowed = tolerance * np.maximum(1.0, ends[ends > 0].min(initial=1.0) / (right - left) / 16)
         done = (errors <= allowed) | (halvings == _MOST_HALVINGS)

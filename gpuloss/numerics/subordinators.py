@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from gpuloss_backends import special
-from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.backend import Array, Backend
 
 # The range of a law leaves out tails of about exp(-_DEPTH).
 _DEPTH = 37.0
@@ -48,8 +48,8 @@ class Subordinator(ABC):
         """Return the density of log Λ where ``Λ / mean`` is `ratio`, without an atom at Λ = 0."""
 
     @abstractmethod
-    def jump(self, theta: Array, first: Array, second: Array) -> Array:
-        """Draw, from two uniforms, x with a density in proportion to ``x exp(-θ x) ν(dx)``."""
+    def jump(self, theta: Array, exponential: Array, uniform: Array) -> Array:
+        """Turn two draws into an x with a density in proportion to ``x exp(-θ x) ν(dx)``."""
 
     @abstractmethod
     def tail(self, activity: Array, x: Array) -> Array:
@@ -87,8 +87,8 @@ class _InverseGaussian(Subordinator):
         scaled, excess = self.sharpness(activity) / 2.0 / ratio, ratio - 1.0
         return self.xp.sqrt(scaled / math.pi) * self._decay(scaled * excess * excess)
 
-    def jump(self, theta: Array, first: Array, second: Array) -> Array:
-        halved = -self.xp.log(first) * self.xp.cos(math.pi * second) ** 2  # gamma, of shape 1/2
+    def jump(self, theta: Array, exponential: Array, uniform: Array) -> Array:
+        halved = exponential * self.xp.cos(math.pi * uniform) ** 2  # gamma, of shape 1/2
         return halved / (theta + self.eta * self.eta / 2.0)
 
     def tail(self, activity: Array, x: Array) -> Array:
@@ -131,8 +131,8 @@ class _Gamma(Subordinator):
         peak = xp.where(activity < _STIRLING_FROM, direct, xp.log(many / (2 * math.pi)) / 2 - rest)
         return self._decay(activity * (ratio - 1.0 - xp.log(ratio)) - peak)
 
-    def jump(self, theta: Array, first: Array, second: Array) -> Array:
-        return -self.xp.log(first) / (theta + self.eta)
+    def jump(self, theta: Array, exponential: Array, uniform: Array) -> Array:
+        return exponential / (theta + self.eta)
 
     def tail(self, activity: Array, x: Array) -> Array:
         return special.gammaincc(self.backend, activity, self.eta * x)
@@ -165,14 +165,14 @@ class _CompoundPoisson(Subordinator):
         bessel = activity * root * special.i1e(self.backend, 2.0 * activity * root)
         return bessel * self._decay(activity * ((ratio - 1.0) / (root + 1.0)) ** 2)
 
-    def jump(self, theta: Array, first: Array, second: Array) -> Array:
-        return -self.xp.log(first * second) / (theta + self.eta)
+    def jump(self, theta: Array, exponential: Array, uniform: Array) -> Array:
+        return (exponential - self.xp.log(uniform)) / (theta + self.eta)
 
     def tail(self, activity: Array, x: Array) -> Array:
         # The jumps pass x if they outnumber the points of a Poisson process of rate η up to x.
         backend, xp, points = self.backend, self.xp, self.xp.maximum(self.eta * x, 1e-300)
         first = xp.floor(xp.maximum(activity - 9.0 * xp.sqrt(activity), 0.0))
-        terms = float(to_numpy(xp.max(activity + 9.0 * xp.sqrt(activity) - first))) + 10
+        terms = float(xp.max(activity + 9.0 * xp.sqrt(activity) - first)) + 10
         total = xp.where(
             first > 0.0, special.gammaincc(backend, xp.maximum(first, 1.0), points), 0.0
         )

@@ -12,9 +12,11 @@ import numpy as np
 
 from gpuloss.batch import chunk_rows, take_rows
 from gpuloss.models.levy.classes import FrailtyClasses
-from gpuloss_backends.backend import Array, Backend, to_numpy
-from gpuloss_backends.chunking import map_chunks, merge_rows, spread_rows
+from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.chunking import map_chunks, spread_rows
+from gpuloss_backends.kernels import thinning_candidates
 from gpuloss_backends.philox import uniforms
+from gpuloss_backends.rows import join_rows, pick_rows, row_numbers, split_rows
 
 BYTES_PER_NAME = 160
 
@@ -29,8 +31,9 @@ def default_times(
     xp, rows = backend.xp, chunk_rows(model)
 
     def task(backend: Backend, chunk: slice) -> list[Array]:
-        row, path = np.divmod(np.arange(chunk.start, chunk.stop), paths)
-        return [_paths(backend, take_rows(backend, model, row), horizon, path, seed)]
+        places = row_numbers(backend, chunk.start, chunk.stop)
+        own = take_rows(backend, model, places // paths)
+        return [_paths(backend, own, horizon, places % paths, seed)]
 
     shape = (model.size,)
     times = map_chunks(backend, task, rows * paths, [shape], BYTES_PER_NAME * model.size)[0]
@@ -38,11 +41,11 @@ def default_times(
 
 
 def _paths(
-    backend: Backend, model: FrailtyClasses, horizon: float, paths: np.ndarray, seed: int
+    backend: Backend, model: FrailtyClasses, horizon: float, paths: Array, seed: int
 ) -> Array:
     xp, classes = backend.xp, np.repeat(np.arange(len(model.names)), model.names)
-    numbers = backend.indices(np.arange(model.size)), backend.indices(_NAMES)
-    own, _, common = uniforms(backend, seed, *numbers, backend.indices(paths[:, None]))
+    numbers = row_numbers(backend, 0, model.size), backend.indices(_NAMES)
+    own, _, common = uniforms(backend, seed, *numbers, paths[:, None])
     ends, loadings, shares = (
         xp.take(by_class, backend.indices(classes), axis=1)
         for by_class in (
@@ -65,40 +68,42 @@ def _paths(
 def _shock_clocks(
     backend: Backend,
     model: FrailtyClasses,
-    paths: np.ndarray,
+    paths: Array,
     seed: int,
     resistance: Array,
     ends: Array,
     loadings: Array,
 ) -> Array:
     """Return the clock at which a shock kills each name; the arrays are (paths, names)."""
-    xp, running = backend.xp, np.arange(paths.size)
+    xp, running = backend.xp, row_numbers(backend, 0, paths.size)
+    streams = backend.indices([_SHOCKS, _SIZES])
     clocks, now = backend.full(ends.shape, _NEVER), backend.full((paths.size, 1), 0.0)
     finished = []
     for event in range(model.size + 1):
-        counter, path = backend.indices(event), backend.indices(paths[running, None])
-        wait, _, where = uniforms(backend, seed, counter, backend.indices(_SHOCKS), path)
-        first, _, second = uniforms(backend, seed, counter, backend.indices(_SIZES), path)
+        zeros = backend.full((2, paths.size), 0.0)
+        drawn = thinning_candidates(backend, seed, streams, paths, event, 1, zeros)[
+            :, :, 0, :, None
+        ]
+        wait, where, exponential, uniform = (drawn[i, j, ...] for j in (0, 1) for i in (0, 2))
         family, line = model._family(backend, axes=1), xp.cumulative_sum(loadings, axis=1)
         total = family.exponent(line[:, -1:])
-        now = now - xp.log(wait) / xp.maximum(model.beta[:, None] * total, 1.0 / _NEVER)
+        now = now + wait / xp.maximum(model.beta[:, None] * total, 1.0 / _NEVER)
         bite = xp.minimum(family.argument(where * total), line[:, -1:])
         exposed = (line >= bite) & (loadings > 0.0)
-        size = family.jump(bite, first, second)
+        size = family.jump(bite, exponential, uniform)
         resistance = resistance - xp.where(exposed, size * loadings, 0.0)
         bitten = xp.cumulative_sum(xp.astype(exposed, xp.int64), axis=1) == 1
         dead = exposed & (bitten | (resistance < 0.0))
         clocks = xp.where(dead, now, clocks)
         loadings = xp.where(dead | (now >= ends), 0.0, loadings)
 
-        goes_on = to_numpy(xp.any(loadings > 0.0, axis=1))
-        done, kept = np.flatnonzero(~goes_on), np.flatnonzero(goes_on)
-        finished.append((running[done], xp.take(clocks, backend.indices(done), axis=0)))
+        kept, done = split_rows(backend, xp.any(loadings > 0.0, axis=1))
         if not kept.size:
             break
-        running, model = running[kept], take_rows(backend, model, kept)
-        clocks, now, resistance, ends, loadings = (
-            xp.take(array, backend.indices(kept), axis=0)
-            for array in (clocks, now, resistance, ends, loadings)
-        )
-    return merge_rows(backend, finished)
+        if done.size:
+            finished.append(pick_rows(backend, [running, clocks], done))
+            model = take_rows(backend, model, kept)
+            running, paths, clocks, now, resistance, ends, loadings = pick_rows(
+                backend, [running, paths, clocks, now, resistance, ends, loadings], kept
+            )
+    return join_rows(backend, [*finished, [running, clocks]])[0]

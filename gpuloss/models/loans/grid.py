@@ -7,9 +7,10 @@ import numpy as np
 
 from gpuloss.batch import map_batch
 from gpuloss.lookup import count_up_to, look_up
-from gpuloss.models.compound_grid import MAX_POINTS, common_unit, round_step
+from gpuloss.models.compound_grid import MAX_POINTS, round_step
 from gpuloss.models.loans.sectors import BYTES_PER_OBLIGOR, default_losses, sectors_of, tail_sums
 from gpuloss.numerics.compound_fft import fast_length
+from gpuloss.numerics.decimal_unit import decimal_unit
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import InputError
 
@@ -52,9 +53,11 @@ def survey(backend: Backend, book: "CreditRiskPlus") -> Survey:
     """Choose the lattice. A row's step ignores the other rows."""
     row_bytes = BYTES_PER_OBLIGOR * book.obligors + 32 * _RUNGS.size * _EXPONENTS.size
     *needs, variance, no_loss = map_batch(backend, _needs, [book], [()] * 6, row_bytes)
-    reach, lattice_reach, fine, unit = map(to_numpy, needs)
-    step, is_rough = book.step, np.zeros(reach.shape, dtype=bool)
-    if step is None:
+    with backend.activate():
+        reach, lattice_reach, fine, unit = to_numpy(backend.xp.stack(needs))
+    if book.step is not None:
+        step, is_rough = to_numpy(book.step), np.zeros(reach.shape, dtype=bool)
+    else:
         step = round_step(np.minimum(fine, reach / _FEWEST_POINTS), up=False)
         step = np.maximum(step, round_step(reach / _MOST_POINTS, up=True))
         is_rough = unit * _MOST_POINTS < reach
@@ -98,14 +101,17 @@ def _needs(backend: Backend, book: "CreditRiskPlus") -> list[Array]:
     allowed = _ADDED_VARIANCE * variance
     faithful = xp.maximum(2.0 * xp.sqrt(allowed / defaults), allowed / (mean + 1e-300))
     fine = xp.maximum(xp.minimum(body / _STEPS_TO_BODY, faithful), reach / _MOST_POINTS)
-    unit = np.zeros(1)
-    if book.step is None:
-        amounts = to_numpy(xp.where(losses > _SMALLEST_LOSS, losses, 0.0))
-        unit = common_unit(amounts)
-        # A loss that is lost in the rounding of the largest is no multiple of the unit.
-        unit = np.where(((amounts > 0) & (amounts < unit[:, None] / 2)).any(axis=1), 0.0, unit)
-    unit = xp.where(largest > _SMALLEST_LOSS, backend.asarray(unit), 1.0)
+    unit = _common_unit(backend, losses) if book.step is None else 0.0 * largest
+    unit = xp.where(largest > _SMALLEST_LOSS, unit, 1.0)
     return [reach, lattice_reach, fine, unit, variance, xp.exp(log_no_loss)]
+
+
+def _common_unit(backend: Backend, losses: Array) -> Array:
+    xp = backend.xp
+    amounts = xp.where(losses > _SMALLEST_LOSS, losses, 0.0)
+    unit = decimal_unit(backend, amounts)
+    # A loss that is lost in the rounding of the largest is no multiple of the unit.
+    return xp.where(xp.any((amounts > 0.0) & (amounts < unit[:, None] / 2), axis=1), 0.0, unit)
 
 
 def _reach(

@@ -4,10 +4,8 @@ One grid serves all times and all losses of a window: its samples are multiplied
 each side, which takes the FFT to Laguerre coefficients and sums the series in one step.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +16,12 @@ from gpuloss.laws.transforms import has_transform, ingredients, unmixed
 from gpuloss.models.shocks import axes, lattice
 from gpuloss.models.shocks.axes import Intervals, Stage
 from gpuloss.models.shocks.process import ShockProcess
+from gpuloss.models.shocks.refinement import Attempt, Ladder, Level, refine
 from gpuloss.numerics.laguerre import rules
 from gpuloss.numerics.laguerre.sampling import complex_array
-from gpuloss_backends.backend import Array, Backend, to_numpy
-from gpuloss_backends.chunking import merge_rows, spread_rows
+from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.chunking import spread_rows
+from gpuloss_backends.rows import row_numbers
 
 _PLAIN_ORDERS = (40, 64, 96, 144, 216)
 _LATTICE_POINTS = (2**10, 2**12, 2**14)
@@ -31,52 +31,11 @@ _LOOSE = 1e-8
 # The points of an inexact lattice times the order in time.
 _MOST_LATTICE_WORK = 2**20
 _LONGEST_IN_TIME = 4096
-_ROUNDING = 2e-13
 # The density is a derivative, so it has fewer digits than the probabilities.
 _DENSITY_SLACK = 1e-3
-# An error this small that no longer falls is rounding.
-_STALLED = 3e-11
-# The error that is assumed where a law is too sharp for the highest order to see it.
-_UNRESOLVED = 1e-2
-_CACHED_SAMPLES, _DEVICE_SAMPLES = 2**13, 2**18
-# Complex numbers held between the two axes, for some rows and for one.
-_USUAL_SOLUTIONS, _MOST_SOLUTIONS = 2**17, 2**22
-
-
-class Level(NamedTuple):
-    """A rung of an axis: "plain", "tapered" or "lattice", with its order or points."""
-
-    kind: str
-    size: int
-
-
-class Ladder:
-    """The levels of one axis, and how far up each row must go to see its sharpest law."""
-
-    def __init__(
-        self, levels: Iterable[Level], frequency: Callable[[], np.ndarray] = lambda: np.zeros(1)
-    ) -> None:
-        self.levels, self._frequency = list(levels), functools.cache(frequency)
-
-    def is_blind(self, level: int, rows: np.ndarray) -> np.ndarray:
-        """Return whether a level filters out an oscillation that a row may have."""
-        kind, size = self.levels[level]
-        if kind != "tapered":
-            return np.zeros(rows.size, dtype=bool)
-        needed = self._frequency()
-        return needed[rows % needed.size] > rules.highest_frequency(rules.tapered_axis(size))
-
-    def after(self, level: int, rows: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Return the next level worth trying for each row; the same one at the top."""
-        last = len(self.levels) - 1
-        far_off = (errors > 1e-4) & (self.levels[level].kind == "plain")
-        following = np.minimum(
-            level + 1 + far_off * (self.levels[min(level + 1, last)].kind == "plain"), last
-        )
-        for candidate in range(level + 1, last):
-            if (here := following == candidate).any():
-                following += here & self.is_blind(candidate, rows)
-        return following
+_CACHED_SAMPLES = 2**13
+# Complex numbers held between the two axes: for some rows on a CPU, and for one row.
+_CACHED_SOLUTIONS, _MOST_SOLUTIONS = 2**17, 2**22
 
 
 def _series_levels(laws: Sequence[Severity], most: int, target: float) -> list[Level]:
@@ -89,7 +48,7 @@ def _series_levels(laws: Sequence[Severity], most: int, target: float) -> list[L
     return [*(Level("plain", n) for n in plain), *(Level("tapered", n) for n in tapered)]
 
 
-def _ripple(backend: Backend, laws: Sequence[Severity], ends: np.ndarray, cycle: int) -> np.ndarray:
+def _ripple(backend: Backend, laws: Sequence[Severity], ends: np.ndarray, cycle: int) -> Array:
     """Return for each row the frequency, in units of a window, that shows any staircase.
 
     Sums of nearly constant terms cluster at multiples of their mean, until they are so many that
@@ -105,7 +64,7 @@ def _ripple(backend: Backend, laws: Sequence[Severity], ends: np.ndarray, cycle:
             alive * mean * cycle > 5.0, xp.minimum(alive, 14.0 / (mean + 1e-200)), 0.0
         )
         frequency = xp.maximum(frequency, xp.max(needed * tops, axis=1))
-    return to_numpy(frequency)
+    return frequency
 
 
 def survival_averages(
@@ -115,7 +74,7 @@ def survival_averages(
     intervals: Intervals,
     target: float,
     purpose: str = "probability",
-) -> tuple[Array, Array]:
+) -> list[Array]:
     """Return the averages of P(loss > x) over `intervals`, or the density at their ends.
 
     `purpose` is "density", "probability", or "money" for averages that will be multiplied by
@@ -140,15 +99,16 @@ def survival_averages(
             backend, intervals, level.size, level.kind == "tapered", density
         )
 
-    ladder = Ladder(levels, lambda: _ripple(backend, laws, intervals.ends, 1))
+    ladder = Ladder(backend, levels, lambda: _ripple(backend, laws, intervals.ends, 1))
     return _refined(backend, process, times, ladder, stages, target, purpose)
 
 
 def single_stage(
     backend: Backend, process: ShockProcess, times: np.ndarray, stage: Stage, target: float
-) -> tuple[Array, Array]:
+) -> list[Array]:
     """Do as `survival_averages` for a stage that has no error of its own."""
-    return _refined(backend, process, times, Ladder([Level("plain", 0)]), lambda _: [stage], target)
+    ladder = Ladder(backend, [Level("plain", 0)], lambda: backend.full((1,), 0.0))
+    return _refined(backend, process, times, ladder, lambda _: [stage], target)
 
 
 def _refined(
@@ -159,46 +119,21 @@ def _refined(
     stages: Callable[[Level], Iterable[Stage]],
     target: float,
     purpose: str = "probability",
-) -> tuple[Array, Array]:
+) -> list[Array]:
     dwells, count = [law for *_, law in process._dwell_laws()], chunk_rows(process)
     in_time = Ladder(
+        backend,
         _series_levels(dwells, _LONGEST_IN_TIME, target),
         lambda: _ripple(backend, dwells, times, process.states),
     )
-    ladders = in_time, in_loss
-    levels, before = np.zeros((count, 2), dtype=int), np.full((count, 2), np.inf)
-    best, pending, parts = np.full(count, np.inf), np.arange(count), []
-    while pending.size:
-        # The rows that share the lowest pair of levels go together.
-        keys = levels[pending] @ (100, 1)
-        rows, pending = pending[keys == keys.min()], pending[keys != keys.min()]
-        pair = levels[rows[0]].tolist()
+
+    def attempt(rows: Array, of_time: Level, of_loss: Level) -> Attempt:
         own = process if rows.size == count else take_rows(backend, process, rows)
-        level = in_time.levels[pair[0]]
-        rungs = [_affordable(rung, level) for rung in in_loss.levels]
-        in_turn = stages(rungs[pair[1]])
-        values, errors = _on_grid(backend, own, rows.size, times, level, in_turn, purpose)
-        for axis, ladder in enumerate(ladders):
-            errors[:, axis] += _UNRESOLVED * ladder.is_blind(pair[axis], rows)
-        total = errors.sum(axis=1) + _ROUNDING
-        if (better := ~(total >= best[rows]) | np.isinf(best[rows])).any():
-            index = backend.indices(better.nonzero()[0])
-            parts.append((rows[better], backend.xp.take(values, index, axis=0)))
-            best[rows[better]] = total[better]
-        # An axis waits while the other one's error is far larger.
-        worthwhile = (errors > target / 2) & (errors > errors[:, ::-1] / 10)
-        tapered = [
-            ladder.levels[i].kind == "tapered" for ladder, i in zip(ladders, pair, strict=True)
-        ]
-        worthwhile &= ~((errors < _STALLED) & (errors > before[rows] / 2) & tapered)
-        worthwhile[:, 1] &= rungs[pair[1]] != rungs[-1]
-        worthwhile &= (total > target)[:, None] & (errors > _ROUNDING)
-        for axis, ladder in enumerate(ladders):
-            if (moving := rows[worthwhile[:, axis]]).size:
-                before[moving, axis] = errors[worthwhile[:, axis], axis]
-                levels[moving, axis] = ladder.after(pair[axis], moving, before[moving, axis])
-        pending = np.union1d(pending, rows[(levels[rows] != pair).any(axis=1)])
-    return merge_rows(backend, parts), backend.asarray(best)
+        of_loss, finest = (_affordable(level, of_time) for level in (of_loss, in_loss.levels[-1]))
+        found = _on_grid(backend, own, rows.size, times, of_time, stages(of_loss), purpose)
+        return Attempt(*found, at_limit=of_loss == finest)
+
+    return refine(backend, count, (in_time, in_loss), attempt, target)
 
 
 def _affordable(in_loss: Level, in_time: Level) -> Level:
@@ -216,8 +151,8 @@ def _on_grid(
     in_time: Level,
     stages: Iterable[Stage],
     purpose: str,
-) -> tuple[Array, np.ndarray]:
-    """Return results (rows, times, results), and on the host each axis's error (rows, 2)."""
+) -> tuple[Array, Array]:
+    """Return results (rows, times, results), and each axis's error (rows, 2)."""
     xp, tapered = backend.xp, in_time.kind == "tapered"
     span = rules.TAPERED_SPAN if tapered else rules.PLAIN_SPAN
     columns, errors = [], backend.full((count, 2), 0.0)
@@ -225,10 +160,10 @@ def _on_grid(
         most = max(8, min(256, _MOST_SOLUTIONS // (2 * stage.nodes)))
         windows = [w.ends for w in Intervals(times, times).windows(span, most)]
         widest = max(2 * ends.size + 4 for ends in windows)
-        size, blocks = max(1, _USUAL_SOLUTIONS // (stage.nodes * widest)), []
-        size *= 1 if backend.form == "compiled" else 32
+        held = _CACHED_SOLUTIONS if backend.form == "compiled" else backend.memory // 64
+        size, blocks = max(1, held // (stage.nodes * widest)), []
         for start in range(0, count, size):
-            rows = np.arange(start, min(start + size, count))
+            rows = row_numbers(backend, start, min(start + size, count))
             own = process if rows.size == count else take_rows(backend, process, rows)
             found = _on_windows(backend, own, windows, in_time, stage)
             blocks.append([spread_rows(backend, part, rows.size) for part in found])
@@ -241,15 +176,17 @@ def _on_grid(
             ample = 20.0 * float(times[-1]) * xp.max(rates, axis=1) + 1e-100
             error = error * xp.where(infinite, 1.0, xp.maximum(stage.top / ample, 1.0))[:, None]
         errors = xp.maximum(errors, error)
-    return xp.concat(columns, axis=2), np.array(to_numpy(errors))
+    return xp.concat(columns, axis=2), errors
 
 
 def _on_windows(
     backend: Backend, process: ShockProcess, windows: list[np.ndarray], in_time: Level, stage: Stage
 ) -> tuple[Array, Array]:
     xp, (costs, rewards, finish, misfit) = backend.xp, stage.shocks(process)
-    samples = _CACHED_SAMPLES if backend.form == "compiled" else _DEVICE_SAMPLES
-    samples = min(samples, 2**23 // process.states**2)
+    if backend.form == "compiled":
+        samples = min(_CACHED_SAMPLES, 2**23 // process.states**2)
+    else:
+        samples = backend.memory // _sample_bytes(process.states)
     width = max(1, samples // (in_time.size * chunk_rows(process)))
     values, errors = [], backend.full((1, 2), 0.0)
     for ends in windows:
@@ -277,4 +214,8 @@ def _on_windows(
 
 def row_bytes(states: int, times: int, points: int) -> int:
     """Return the working memory to allow for one row; larger grids are cut up further."""
-    return 8 * _PLAIN_ORDERS[0] ** 2 * (states**2 + 12) + 64 * times * points
+    return _PLAIN_ORDERS[0] ** 2 // 2 * _sample_bytes(states) + 64 * times * points
+
+
+def _sample_bytes(states: int) -> int:
+    return 16 * (states**2 + 12)

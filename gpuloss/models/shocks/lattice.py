@@ -13,11 +13,12 @@ from gpuloss.laws.discrete import Empirical, SeverityTable
 from gpuloss.laws.from_scipy import Tabulated
 from gpuloss.laws.severity import Severity, between
 from gpuloss.laws.transforms import unmixed
-from gpuloss.models.compound_grid import common_unit, discretised
+from gpuloss.models.compound_grid import discretised
 from gpuloss.models.shocks.axes import Intervals, Shocks, Stage, positive_chance
 from gpuloss.models.shocks.process import ShockProcess
+from gpuloss.numerics.decimal_unit import decimal_unit
 from gpuloss.numerics.laguerre.sampling import complex_array
-from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.backend import Array, Backend
 
 _MOST_EXACT_POINTS = 2**16
 # Several hundred claims of at most this many units fit the exact lattice.
@@ -49,11 +50,11 @@ def own_lattice(backend: Backend, process: ShockProcess) -> Lattice | None:
     laws = process._distinct_severities()
     if not (atoms := [a for law in laws if (a := law._atoms(backend)) is not None]):
         return None
-    values = np.concatenate([to_numpy(a.values).ravel() for a in atoms])
+    values = backend.xp.concat([backend.xp.reshape(a.values, (1, -1)) for a in atoms], axis=1)
     only_atoms = all(law._continuous(backend) is None for law in laws)
-    if not values.any():  # claims of nothing only thin the others out
+    if not bool(backend.xp.any(values > 0.0)):  # claims of nothing only thin the others out
         return Lattice(1.0, True) if only_atoms else None
-    unit = float(common_unit(values[None, :])[0])
+    unit = float(decimal_unit(backend, values)[0])
     return Lattice(unit, unit > 0 and only_atoms)
 
 
@@ -66,7 +67,7 @@ def is_rough(process: ShockProcess) -> bool:
     if len(tables) < len(laws):
         return not all(map(_is_smooth, laws))
     values = np.concatenate(tables)
-    return bool(values.max() > _FEW_UNITS * common_unit(values[None, :])[0])
+    return bool(values.max() > _FEW_UNITS * decimal_unit(Backend(), values[None, :])[0])
 
 
 def _is_smooth(law: Severity) -> bool:

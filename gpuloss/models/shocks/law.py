@@ -14,7 +14,7 @@ from gpuloss.models.shocks.lattice import is_rough
 from gpuloss.models.shocks.process import ShockProcess
 from gpuloss.models.shocks.quantiles import quantiles
 from gpuloss.models.shocks.queries import Queries
-from gpuloss.values import declare, trusted
+from gpuloss.values import declare, map_parameters, trusted
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.chunking import spread_rows
 
@@ -63,8 +63,7 @@ class ShockDistribution(Distribution):
 
     def _query(self, formula: Callable[[Self, Array], Array], points: Any) -> Array:
         backend, shape = self._backend, self._times.shape + np.shape(points)
-        with backend.activate():
-            line = backend.asarray(np.reshape(points, (1, -1)))
+        line = np.reshape(points, (1, -1))
 
         def task(backend: Backend, rows: ShockProcess) -> list[Array]:
             flat = flat_law(backend, rows, self._times.ravel(), self._tolerance)
@@ -92,25 +91,25 @@ class ShockDistribution(Distribution):
     def _row_bytes(self, points: int) -> int:
         return grid.row_bytes(self._process.states, self._times.size, points + _TABLE)
 
-    # On a flat value, the formulas give the shape (rows, times, points).
+    # On a flat value, the formulas take host points, and give the shape (rows, times, points).
 
     def _cdf(self, x: Array) -> Array:
         return 1.0 - self._sf(x)
 
     def _sf(self, x: Array) -> Array:
-        return self._queries.survival(to_numpy(x)[0])
+        return self._queries.survival(x[0])
 
     def _density(self, x: Array) -> Array:
-        return self._queries.density(to_numpy(x)[0])
+        return self._queries.density(x[0])
 
     def _stop_loss(self, x: Array) -> Array:
-        return self._queries.stop_loss(to_numpy(x)[0])
+        return self._queries.stop_loss(x[0])
 
     def _quantile(self, p: Array) -> Array:
-        return quantiles(self._queries, to_numpy(p)[0], shortfall=False)
+        return quantiles(self._queries, p[0], shortfall=False)
 
     def _expected_shortfall(self, p: Array) -> Array:
-        return quantiles(self._queries, to_numpy(p)[0], shortfall=True)
+        return quantiles(self._queries, p[0], shortfall=True)
 
     def _mean(self) -> Array:
         return self._queries.mean
@@ -149,6 +148,8 @@ def shock_law(
 ) -> ShockDistribution:
     """Return the laws at `times`, with the error that a look at the body of each one finds."""
     target = _target(process, tolerance)
+    with backend.activate():  # once for all queries
+        process = map_parameters(process, lambda array, _: backend.asarray(array))
 
     def task(backend: Backend, rows: ShockProcess) -> list[Array]:
         queries = Queries(backend, rows, times.ravel(), target)

@@ -13,7 +13,8 @@ _SPAN = 4.0
 _STENCIL = 10
 # From 1 / _SPAN to 1, and half a stencil beyond on each side.
 _UNIT_TABLE = np.arange(320 - _STENCIL // 2, 1281 + _STENCIL // 2) / 1280
-_BISECTIONS = 40
+# What is then left of a cell is straight, to rounding.
+_BISECTIONS = 18
 # No thinner tail can be told from rounding.
 _THINNEST = 1e-12
 
@@ -81,10 +82,7 @@ class _Window:
         if unit:
             self._quantile = float(x[0]) + unit * cell
         else:
-            around = _stencil(backend, table, cell)
-            for bit in range(1, _BISECTIONS):
-                trial = position + 2.0**-bit
-                position = xp.where(_interpolated(around, trial) > level, trial, position)
+            position = _crossing(backend, _stencil(backend, table, cell), position, level)
             self._quantile = float(x[0]) + float(x[1] - x[0]) * (cell - float(margin) + position)
         self._x, self._cell, self._position = x, cell, position
 
@@ -113,6 +111,17 @@ def _stencil(backend: Backend, table: Array, cell: Array) -> list[Array]:
     for order in range(1, _STENCIL):
         terms[order:] = [(terms[k] - terms[k - 1]) / order for k in range(order, _STENCIL)]
     return terms
+
+
+def _crossing(backend: Backend, terms: list[Array], position: Array, level: Array) -> Array:
+    """Return where the polynomial falls to `level`, held within the cell from `position` on."""
+    xp, width = backend.xp, 2.0**-_BISECTIONS
+    for bit in range(1, _BISECTIONS + 1):
+        trial = position + 2.0**-bit
+        position = xp.where(_interpolated(terms, trial) > level, trial, position)
+    left, right = (_interpolated(terms, x) - level for x in (position, position + width))
+    left = xp.maximum(left, 0.0)
+    return position + width * left / (left + xp.maximum(-right, 1e-300))
 
 
 def _interpolated(terms: list[Array], position: Array) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuloss.batch import chunk_rows
+from gpuloss.lookup import look_up
 from gpuloss.models.shocks import axes, grid, lattice
 from gpuloss.models.shocks.axes import Intervals
 from gpuloss.models.shocks.process import ShockProcess
@@ -17,6 +18,7 @@ SMALLEST, LARGEST = 1e-100, 1e100
 """Losses and times beyond these are taken to be these."""
 
 _SIZES = 2.0 ** np.arange(-330, 331)
+_POWERS_OF_4 = 4.0 ** np.arange(-165, 168)
 # Moments are relative to those at the end of a window of times, so windows are short.
 _MOMENT_SPAN = 30.0
 # Below this share of a usual claim the density is rounding, and its form near 0 takes over.
@@ -130,7 +132,7 @@ class Queries:
             raise InputError(
                 "the loss has no density, as a severity has atoms or a step was given; use sf"
             )
-        near = _NEAR_ZERO * float(self._claim_sizes().min())
+        near = _NEAR_ZERO * float(xp.min(self._claim_sizes()))
         close = (x >= 0) & (x < near)
         points = np.append(np.where(close, near, x), [near, 2 * near] if close.any() else [])
         found = self._inner(
@@ -151,21 +153,25 @@ class Queries:
         like_line = xp.maximum(one + (two - one) * (share - 1.0), 0.0)
         return xp.where(share < 1.0, xp.where(is_power, like_power, like_line), found[:, :, :-2])
 
-    def _claim_sizes(self) -> np.ndarray:
+    def _claim_sizes(self) -> Array:
         """Return about the median positive claim of each distinct severity: (rows or 1, laws)."""
         backend, xp = self.backend, self.backend.xp
         ladder, rungs = backend.asarray(_SIZES[None, :]), []
         for law in self.process._distinct_severities():
             above = law._sf(backend, ladder)
             rungs.append(xp.sum(xp.astype(above > above[:, :1] / 2, xp.int64), axis=1))
-        found = to_numpy(xp.stack(xp.broadcast_arrays(*rungs), axis=1))
-        return np.where(found > 0, _SIZES[np.minimum(found, _SIZES.size - 1)], 1.0)
+        found = xp.stack(xp.broadcast_arrays(*rungs), axis=1)
+        return xp.where(
+            found > 0, look_up(backend, ladder, xp.minimum(found, _SIZES.size - 1)), 1.0
+        )
 
     def typical_losses(self) -> np.ndarray:
         """Return a few powers of 4 that cover the size of the rows' losses at the last time."""
-        claims = np.maximum(to_numpy(self.process.intensities) * self._times[-1], 1.0)
-        sizes = np.minimum((claims * self._claim_sizes()).max(axis=1), LARGEST)
-        return np.unique(4.0 ** np.ceil(np.log2(sizes) / 2))
+        backend, xp = self.backend, self.backend.xp
+        claims = xp.maximum(self.process.intensities * float(self._times[-1]), 1.0)
+        sizes = xp.minimum(xp.max(claims * self._claim_sizes(), axis=1, keepdims=True), LARGEST)
+        powers = backend.asarray(_POWERS_OF_4)
+        return _POWERS_OF_4[to_numpy(xp.any((sizes <= powers) & (4.0 * sizes > powers), axis=0))]
 
     def _integral_moments(self, order: int) -> tuple[Array, Array, Array]:
         """Return the mean and variance of an integrated moment rate, and where it is infinite."""

@@ -17,14 +17,15 @@ from gpuloss.laws.severity import Severity
 from gpuloss.models.base import checked_times
 from gpuloss.models.estimates import PATHS, Estimate, estimate, mean_and_std
 from gpuloss.models.shocks.process import ShockProcess
-from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import InputError
-from gpuloss_backends.philox import uniforms
+from gpuloss_backends.kernels import thinning_candidates
+from gpuloss_backends.rows import row_numbers
 from gpuloss_backends.selector import current_backend
 
 MAX_EVENTS = 100_000
 _MOST_POINTS = 1000
-_BLOCK_VALUES = 2**18
+_CACHED_VALUES, _BYTES_PER_VALUE = 2**18, 32
 # Streams of random numbers. Each kind has one more for each further stage of a law.
 _START, _SOJOURNS, _SHOCKS, _STREAMS = 0, 1, 2, 1000
 
@@ -68,12 +69,14 @@ def simulate(
             above = xp.astype(loss > levels, xp.float64)
             return xp.concat([loss, above, xp.maximum(loss - levels, 0.0)], axis=2)
 
-        starts = range(0, paths, max(16, _BLOCK_VALUES // (shape[0] * width)))
-        found = mean_and_std(backend, outcomes, starts, shape, 32 * _BLOCK_VALUES)
+        held = _CACHED_VALUES if backend.form == "compiled" else backend.memory // _BYTES_PER_VALUE
+        starts = range(0, paths, max(16, held // (shape[0] * width)))
+        found = mean_and_std(backend, outcomes, starts, shape, _BYTES_PER_VALUE * held)
         return [xp.reshape(part, (shape[0], *dates.shape, count)) for part in found]
 
     shapes = [(*dates.shape, count)] * 2
-    found = map_batch(backend, task, [process], shapes, 32 * min(_BLOCK_VALUES, paths * width))
+    row_bytes = _BYTES_PER_VALUE * min(_CACHED_VALUES, paths * width)
+    found = map_batch(backend, task, [process], shapes, row_bytes)
 
     def part(start: int, shape: tuple[int, ...]) -> Estimate:
         cut = (a[..., start : start + math.prod(shape)] for a in found)
@@ -91,21 +94,19 @@ class _Paths:
 
     def __init__(self, backend: Backend, process: ShockProcess, seed: int, block: range) -> None:
         self._backend, self._process, self._seed = backend, process, seed
-        self._numbers = backend.indices(np.arange(block.start, block.stop)[None, :])
+        self._numbers = row_numbers(backend, block.start, block.stop)
         self._zeros = backend.full((chunk_rows(process), len(block)), 0.0)
 
     def losses(self, times: np.ndarray) -> Array:
         """Return the loss by each time: (rows, times, paths)."""
-        xp, total = (
-            self._backend.xp,
-            0.0 * self._zeros[:, None, :] * self._backend.asarray(times[:, None]),
-        )
+        xp, (rows, paths) = self._backend.xp, self._zeros.shape
+        total = self._backend.full((rows, times.size, paths), 0.0)
         pairs = zip(self._process._distinct_severities(), self._clocks(times), strict=True)
         for kind, (law, clock) in enumerate(pairs, _SHOCKS):
             arrival, event = 0.0, 0
             while True:
-                gap, _, size = self._uniforms(kind, event)
-                arrival = arrival - xp.log(gap)
+                gap, size = self._draws(kind, event)
+                arrival = arrival + gap
                 if not bool(xp.any(counted := arrival[:, None, :] <= clock)):
                     break
                 total += xp.where(counted, self._draw(law, kind, event, size)[:, None, :], 0.0)
@@ -116,33 +117,42 @@ class _Paths:
         """Return the integrated intensity of the states of each distinct severity."""
         backend, xp, process = self._backend, self._backend.xp, self._process
         dates, kinds = backend.asarray(times[:, None]), len(process._distinct_severities())
-        state = self._chosen(process.initial, self._uniforms(_START, 0)[0]) + self._zeros
-        now, clocks = self._zeros, [0.0] * kinds
-        for event in range(MAX_EVENTS):
-            choice, _, length = self._uniforms(_SOJOURNS, event)
+        state = self._chosen(process.initial, xp.exp(-self._draws(_START, 0)[0])) + self._zeros
+        now, clocks, dwells = self._zeros, [0.0] * kinds, list(process._dwell_laws())
+        for event in range(MAX_EVENTS + 1):
+            gap, length = self._draws(_SOJOURNS, event)
+            choice = xp.exp(-gap)
             following, rate, stay = self._zeros, self._zeros, self._zeros
             for i in range(process.states):
                 own = self._chosen(process.transitions[:, i, :], choice)
                 following = xp.where(state == i, own, following)
                 rate = xp.where(state == i, process.intensities[:, i : i + 1], rate)
-            for i, j, law in process._dwell_laws():
-                applies = state == i if j is None else (state == i) & (following == j)
-                if bool(xp.any(applies := applies & (now < float(times.max())))):
-                    stay = xp.where(applies, self._draw(law, _SOJOURNS, event, length), stay)
+            unfinished = xp.where(now < float(times.max()), state, -1.0)
+            applies = [
+                unfinished == i if j is None else (unfinished == i) & (following == j)
+                for i, j, _ in dwells
+            ]
+            if not (needed := to_numpy(xp.stack([xp.any(marks) for marks in applies]))).any():
+                return clocks
+            for k in np.flatnonzero(needed):
+                stay = xp.where(
+                    applies[k], self._draw(dwells[k][2], _SOJOURNS, event, length), stay
+                )
             spent = xp.minimum(xp.maximum(dates - now[:, None, :], 0.0), stay[:, None, :])
             for kind in range(kinds):
                 own = xp.where(state % kinds == kind, rate, 0.0)
                 clocks[kind] = clocks[kind] + own[:, None, :] * spent
             state, now = following, now + stay
-            if bool(xp.all(now >= float(times.max()))):
-                return clocks
         raise InputError(
             f"a path has over {MAX_EVENTS:,} sojourns; the dwell times are too short to simulate"
         )
 
-    def _uniforms(self, kind: int, event: int, stage: int = 0) -> tuple[Array, Array, Array]:
-        counters = (self._backend.indices([n]) for n in (event, kind * _STREAMS + stage))
-        return uniforms(self._backend, self._seed, *counters, self._numbers)  # type: ignore[call-arg]
+    def _draws(self, kind: int, event: int, stage: int = 0) -> tuple[Array, Array]:
+        """Return a unit exponential and a uniform, each (1, paths)."""
+        backend, stream = self._backend, self._backend.indices([kind * _STREAMS + stage])
+        zeros = self._zeros[:1, :]
+        drawn = thinning_candidates(backend, self._seed, stream, self._numbers, event, 1, zeros)
+        return drawn[0, 0, ...], drawn[2, 0, ...]
 
     def _chosen(self, chances: Array, uniform: Array) -> Array:
         xp = self._backend.xp
@@ -154,5 +164,5 @@ class _Paths:
             return law._draw(self._backend, uniform)
         # Stage by stage is far cheaper than inverting the law.
         stages = range(law.rates.shape[1])
-        draws = (self._uniforms(kind, event, k)[2] if k else uniform for k in stages)
+        draws = (self._draws(kind, event, k)[1] if k else uniform for k in stages)
         return sum(-self._backend.xp.log(u) / law.rates[:, k : k + 1] for k, u in enumerate(draws))
