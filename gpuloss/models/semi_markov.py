@@ -117,11 +117,13 @@ class SemiMarkovShocks(ShockProcess, Model):
         backend = current_backend()
         with backend.activate():
             flat = map_parameters(self, lambda array, _: backend.asarray(array)[None, ...])
+            links = flat._links(backend)
 
         def transform(r: Array, s: Array) -> Array:
             survivals = [transforms(backend, law, r.T)[1] for law in flat._distinct_severities()]
             rewards = flat._by_state(survivals)
-            return flat._renewal(backend, s[0, :], [r.T * g for g in rewards], rewards)[0, ...] / s
+            costs = [r.T * reward for reward in rewards]
+            return flat._renewal(backend, links, s[0, :], costs, rewards)[0, ...] / s
 
         return laguerre.from_bivariate_transform(
             transform, horizon=ranges, order=order, tolerance=self.tolerance

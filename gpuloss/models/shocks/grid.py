@@ -127,10 +127,12 @@ def _refined(
         lambda: _ripple(backend, dwells, times, process.states),
     )
 
+    links = process._links(backend)
+
     def attempt(rows: Array, of_time: Level, of_loss: Level) -> Attempt:
         own = process if rows.size == count else take_rows(backend, process, rows)
         of_loss, finest = (_affordable(level, of_time) for level in (of_loss, in_loss.levels[-1]))
-        found = _on_grid(backend, own, rows.size, times, of_time, stages(of_loss), purpose)
+        found = _on_grid(backend, own, links, times, of_time, stages(of_loss), purpose)
         return Attempt(*found, at_limit=of_loss == finest)
 
     return refine(backend, count, (in_time, in_loss), attempt, target)
@@ -146,14 +148,14 @@ def _affordable(in_loss: Level, in_time: Level) -> Level:
 def _on_grid(
     backend: Backend,
     process: ShockProcess,
-    count: int,
+    links: list[list[int]],
     times: np.ndarray,
     in_time: Level,
     stages: Iterable[Stage],
     purpose: str,
 ) -> tuple[Array, Array]:
     """Return results (rows, times, results), and each axis's error (rows, 2)."""
-    xp, tapered = backend.xp, in_time.kind == "tapered"
+    xp, count, tapered = backend.xp, chunk_rows(process), in_time.kind == "tapered"
     span = rules.TAPERED_SPAN if tapered else rules.PLAIN_SPAN
     columns, errors = [], backend.full((count, 2), 0.0)
     for stage in stages:
@@ -165,7 +167,7 @@ def _on_grid(
         for start in range(0, count, size):
             rows = row_numbers(backend, start, min(start + size, count))
             own = process if rows.size == count else take_rows(backend, process, rows)
-            found = _on_windows(backend, own, windows, in_time, stage)
+            found = _on_windows(backend, own, links, windows, in_time, stage)
             blocks.append([spread_rows(backend, part, rows.size) for part in found])
         values, error = (xp.concat(list(side), axis=0) for side in zip(*blocks, strict=True))
         columns.append(values)
@@ -180,7 +182,12 @@ def _on_grid(
 
 
 def _on_windows(
-    backend: Backend, process: ShockProcess, windows: list[np.ndarray], in_time: Level, stage: Stage
+    backend: Backend,
+    process: ShockProcess,
+    links: list[list[int]],
+    windows: list[np.ndarray],
+    in_time: Level,
+    stage: Stage,
 ) -> tuple[Array, Array]:
     xp, (costs, rewards, finish, misfit) = backend.xp, stage.shocks(process)
     if backend.form == "compiled":
@@ -198,7 +205,7 @@ def _on_windows(
         for start in range(0, nodes, width):
             part = slice(start, min(start + width, nodes))
             solved = process._renewal(
-                backend, s, *([a[:, part] for a in side] for side in (costs, rewards))
+                backend, links, s, *([a[:, part] for a in side] for side in (costs, rewards))
             )
             summed = xp.reshape(solved, (-1, in_time.size)) @ weights
             strips.append(xp.reshape(summed, (*solved.shape[:2], -1)))
@@ -207,7 +214,7 @@ def _on_windows(
         in_each = [xp.max(xp.abs(part), axis=(1, 2)) for part in both]
         if misfit is not None:
             in_each[1] = in_each[1] + misfit * xp.max(process.intensities, axis=1) * top
-        errors = xp.maximum(errors, xp.stack(in_each, axis=1))
+        errors = xp.maximum(errors, xp.stack(xp.broadcast_arrays(*in_each), axis=1))
         values.append(results[:, : rule.results, :])
     return xp.concat(values, axis=1), errors
 

@@ -12,15 +12,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gpuloss.domains import RATE, Probabilities, Real, refusal, require
 from gpuloss.laws.from_scipy import SEVERITY
 from gpuloss.laws.semi_markov import DWELL, ByDestination, ByState, Never, Transitions
 from gpuloss.laws.severity import HUGE, SCALE, Severity
 from gpuloss.laws.transforms import transforms
 from gpuloss.values import Value, declare
-from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.backend import Array, Backend, to_numpy
 
 _INTENSITIES: Real = replace(RATE, high=1e6, axes=1, typical=1.0)
+# The terms of a state's equation, beside those that have the number of a next state.
+_LOST, _REWARD = -1, -2
 
 
 class ShockProcess(Value):
@@ -93,47 +97,42 @@ class ShockProcess(Value):
             self.intensities[:, i : i + 1] * shocks[i % len(shocks)] for i in range(self.states)
         ]
 
+    def _links(self, backend: Backend) -> list[list[int]]:
+        """Return the states that follow each state in any row, and last those that start."""
+        xp = backend.xp
+        chances = self.transitions, self.initial[:, None, :]
+        possible = to_numpy(xp.concat([xp.any(a > 0.0, axis=0) for a in chances]))
+        return [np.flatnonzero(row).tolist() for row in possible]
+
     def _renewal(
-        self, backend: Backend, s: Array, costs: Sequence[Array], rewards: Sequence[Array]
+        self,
+        backend: Backend,
+        links: list[list[int]],
+        s: Array,
+        costs: Sequence[Array],
+        rewards: Sequence[Array],
     ) -> Array:
         """Solve the equation with `rewards` for the factor c, and return s times the mean of u.
 
         `s` has the shape (time nodes,), and the arrays of each state (rows or 1, nodes). The result
-        is (rows, nodes, time nodes).
-
-        States are eliminated as by Grassmann, Taksar and Heyman: a pivot is the sum of what leaves
-        its state, and never 1 less what stays, so fast switching costs no digits.
+        is (rows or 1, nodes, time nodes).
         """
         xp = backend.xp
         chances = xp.astype(self.transitions, xp.complex128)[:, :, :, None, None]
-        shifted = [s + cost[:, :, None] for cost in costs]
-        # A row holds what is lost, the reward, and the move to each state; the start has one too.
-        rows = []
+        equations = []
         for i, dwell in enumerate(self._dwells()):
-            moves = [chances[:, i, j, ...] for j in range(self.states)]
+            shifted, moves = s + costs[i][:, :, None], {j: chances[:, i, j, ...] for j in links[i]}
             if isinstance(dwell, ByDestination):
-                survival = 0.0
-                for j, law in enumerate(dwell.laws):
-                    if not isinstance(law, Never):
-                        density, own = transforms(backend, law, shifted[i])
-                        survival, moves[j] = survival + moves[j] * own, moves[j] * density
+                pairs = {j: transforms(backend, dwell.laws[j], shifted) for j in moves}
+                survival = sum(moves[j] * pair[1] for j, pair in pairs.items())
+                moves = {j: moves[j] * pair[0] for j, pair in pairs.items() if j != i}
             else:
-                density, survival = transforms(backend, dwell, shifted[i])
-                moves = [move if j == i else move * density for j, move in enumerate(moves)]
-            rows.append([shifted[i] * survival, rewards[i][:, :, None] * survival, *moves])
+                density, survival = transforms(backend, dwell, shifted)
+                moves = {j: move * density for j, move in moves.items() if j != i}
+            own = {_LOST: shifted * survival, _REWARD: rewards[i][:, :, None] * survival}
+            equations.append(own | moves)
         start = xp.astype(self.initial, xp.complex128)[:, :, None, None]
-        weights, total = [start[:, j, ...] for j in range(self.states)], 0.0
-        while rows:
-            *last, _ = rows.pop()
-            inverse = 1.0 / sum(last[2:], last[0])
-            for i, row in enumerate(rows):
-                share = row.pop() * inverse
-                # What returns to a state is never needed.
-                rows[i] = [a if j == i + 2 else a + share * last[j] for j, a in enumerate(row)]
-            share = weights.pop() * inverse
-            total = total + share * last[1]
-            weights = [weight + share * last[j] for j, weight in enumerate(weights, 2)]
-        return total
+        return _eliminated(equations, {j: start[:, j, ...] for j in links[-1]})
 
     def _long_run(self, backend: Backend) -> list[Array]:
         """Return the slope and intercept of the mean loss at late times, each of shape (rows,).
@@ -143,8 +142,31 @@ class ShockProcess(Value):
         xp, (rates, infinite), step = backend.xp, self._moment_rates(backend, 1), 1e-60
         rates = xp.astype(rates, xp.complex128)
         rewards = [rates[:, i : i + 1] for i in range(self.states)]
+        costs = [0.0 * reward for reward in rewards]
         s = 1j * xp.astype(backend.asarray([step]), xp.complex128)
-        found = (s * self._renewal(backend, s, [0.0 * r for r in rewards], rewards))[:, 0, 0]
+        found = (s * self._renewal(backend, self._links(backend), s, costs, rewards))[:, 0, 0]
         return [
             xp.where(infinite, xp.inf, part) for part in (xp.real(found), xp.imag(found) / step)
         ]
+
+
+def _eliminated(equations: list[dict[int, Array]], start: dict[int, Array]) -> Array:
+    """Return the reward from `start`. Both arguments hold only terms that exist, and are used up.
+
+    States are eliminated as by Grassmann, Taksar and Heyman: a pivot is the sum of what leaves
+    its state, and never 1 less what stays, so fast switching costs no digits.
+    """
+    while equations:
+        last = equations.pop()
+        state, inverse = len(equations), None
+        # What returns to a state is never needed, nor what the start loses.
+        for unneeded, terms in [*enumerate(equations), (_LOST, start)]:
+            if state not in terms:
+                continue
+            if inverse is None:
+                inverse = 1.0 / sum((a for j, a in last.items() if j >= 0), last[_LOST])
+            share = terms.pop(state) * inverse
+            for j, term in last.items():
+                if j != unneeded:
+                    terms[j] = terms[j] + share * term if j in terms else share * term
+    return start[_REWARD]
