@@ -90,7 +90,8 @@ def calibrate(
     book = Book(model, instruments, **terms)
     relative = ERRORS.check("errors", errors) == "relative"
     entries = FreeParameters("free", model, free)
-    problem = Problem(book, entries, relative, _COUNT.check("max_iterations", max_iterations))
+    backend, most = current_backend(), _COUNT.check("max_iterations", max_iterations)
+    problem = Problem(book, entries, relative, most, book.row_bytes(backend, model))
     curve = discounting(rate)
     batch = common_batch(model, curve, *quotes)
     _check_quotes(quotes, relative)
@@ -102,9 +103,9 @@ def calibrate(
         rows = chunk_rows(moves, model, curve, *quotes)
         return Objective(backend, problem, rows, model, curve, quotes).solve(moves.offsets)
 
-    backend, count = current_backend(), len(entries.names)
+    count = len(entries.names)
     shapes = [(len(quotes),), (), (), (), (), *entries.shapes.values()]
-    row_bytes = (count + 1) * (book.row_bytes(backend, model) + 64 * (count + len(quotes)))
+    row_bytes = problem.pricing_bytes + 64 * (count + 1) * (count + len(quotes))
     results = map_batch(backend, task, [moves, model, curve, *quotes], shapes, row_bytes)
     xp = backend.xp
     with backend.activate():

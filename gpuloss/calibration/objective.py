@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from gpuloss.batch import take_rows
@@ -12,7 +13,7 @@ from gpuloss.models.base import Model
 from gpuloss.numerics.least_squares import Limits, Solution, Status, least_squares
 from gpuloss.pricing.book import Book
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.chunking import spread_rows
+from gpuloss_backends.chunking import map_chunks, report_progress, spread_rows
 from gpuloss_backends.rows import pick_rows, row_numbers
 
 _MATCH = 1e-9
@@ -39,6 +40,7 @@ class Problem(NamedTuple):
     free: FreeParameters
     relative: bool
     max_iterations: int
+    pricing_bytes: int
 
 
 class Objective:
@@ -181,7 +183,22 @@ class Objective:
             found = again._replace(status=xp.where(concerned, again.status, found.status))
 
     def _quoted(self, rows: Array, x: Array) -> Array:
-        backend, (book, free, _, _) = self._backend, self._problem
+        """Price in chunks, so that the batch can be large and its slow fits share their steps."""
+        backend, problem, quotes = self._backend, self._problem, self._market.shape[1]
+        # The points of a Jacobian stay together, so that they meet the same quadrature.
+        each = 1 if rows.size % (x.shape[1] + 1) else x.shape[1] + 1
+
+        def task(_: Backend, chunk: slice) -> list[Array]:
+            own = slice(each * chunk.start, each * chunk.stop)
+            return [backend.xp.reshape(self._priced(rows[own], x[own, :]), (-1, each, quotes))]
+
+        alone, size = replace(backend, threads=1), each * problem.pricing_bytes
+        with report_progress(None):
+            (found,) = map_chunks(alone, task, rows.size // each, [(each, quotes)], size)
+        return backend.xp.reshape(found, (-1, quotes))
+
+    def _priced(self, rows: Array, x: Array) -> Array:
+        backend, (book, free, *_) = self._backend, self._problem
         values = self._coordinates.values(x, *pick_rows(backend, [self._shift], rows))
         model = take_rows(backend, self._model, rows)
         model = free.write(backend, model, free.from_box(backend, model, values))

@@ -26,7 +26,10 @@ _NO_SLOPE = 1e-7
 _TINY = 1e-100
 
 Residuals: TypeAlias = Callable[[Array, Array], Array]
-"""``f(rows, x)``: for int64 row numbers (k,), which may repeat, and x (k, n), gives (k, m)."""
+"""``f(rows, x)``: for int64 row numbers (k,), which may repeat, and x (k, n), gives (k, m).
+
+The n + 1 points of a row's Jacobian come one after another.
+"""
 
 
 class Status(IntEnum):
