@@ -110,6 +110,15 @@ def test_quote_sets_rates_and_starts_broadcast_and_equal_their_rows():
     assert empty.residuals.shape == (0, 4)
 
 
+def test_fits_whose_jacobians_are_priced_in_several_chunks_are_the_same():
+    quotes = quotes_of([np.linspace(0.95, 1, 7) * value for value in MARKET])
+    whole = gl.calibrate(START, quotes, free=FREE, **TERMS)
+    with gl.use_backend(threads=1, memory=2**18):
+        cut = gl.calibrate(START, quotes, free=FREE, **TERMS)
+    assert cut.matched.all()
+    assert_close(cut.parameters["alpha"], whole.parameters["alpha"], rtol=1e-5)
+
+
 def test_more_starts_escape_a_local_minimum():
     quotes = quotes_of(quoted_values(START.replace(alpha=5e-4)))
     keywords = {"free": ["speed", "alpha", "gamma"], **TERMS}

@@ -56,6 +56,19 @@ def test_the_reference_values(backend):
     assert 0 < host(prices.error) < 1e-10
 
 
+def test_a_ring_of_states_beside_one_that_is_never_visited(backend):
+    moves = np.eye(9)
+    moves[:8, :8] = 0.7 * np.roll(np.eye(8), 1, axis=1) + 0.3 * np.roll(np.eye(8), -1, axis=1)
+    dwell = [gl.Exponential(mean=0.1 * (1 + i)) for i in range(9)]
+    ring = PAPER.replace(
+        transitions=moves, dwell=dwell, intensities=np.linspace(2, 0.5, 9), initial=np.eye(9)[2]
+    )
+    expected = gamma_mixture(counts_of(ring, [2.0]), [1.0, 6.0])[0]
+    # Only the idle state differs between the rows, so the solution has a single row.
+    batch = ring.replace(dwell=[*dwell[:8], gl.Exponential(mean=[1, 2])])
+    assert_close(batch.loss(2).sf([1, 6]), np.tile(expected, (2, 1)), atol=1e-10)
+
+
 @st.composite
 def phase_type_laws(draw):
     rates = draw(st.lists(log_uniform(0.05, 30), min_size=2, max_size=3))

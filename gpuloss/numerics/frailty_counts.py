@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gpuloss.numerics.binomial_table import BinomialTable
+from gpuloss.numerics.compound_fft import fast_length
 from gpuloss.numerics.exposure_grid import Grid, Shifts, spacing
 from gpuloss.numerics.increments import Increments, quadrature
 from gpuloss.numerics.small_products import product
@@ -283,8 +284,6 @@ class _Chain(NamedTuple):
             for count in range(one.shape[2]):
                 total[:, :, count : count + other.shape[2]] += one[:, :, count, None] * other
         else:
-            from scipy.fft import next_fast_len
-
-            size = next_fast_len(length, real=True)
+            size = fast_length(length)
             total = xp.fft.irfft(xp.fft.rfft(one, n=size) * xp.fft.rfft(other, n=size), n=size)
         return total[:, :, : min(length, self.levels)]

@@ -15,6 +15,7 @@ from gpuloss.display import Columns, Tabular
 from gpuloss.lookup import look_up, sums_before
 from gpuloss.models.loans.law import LoanBookDistribution, loss_law, on_lattice, working_bytes
 from gpuloss.models.loans.sectors import Bands, Sector, banded, compounded, orderings
+from gpuloss.numerics.compound_fft import fast_length
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import check_result_size
 from gpuloss_backends.errors import warn
@@ -132,7 +133,7 @@ def _with_raised_shape(
     xp, kept = backend.xp, head.shape[1]
     one = backend.full((1,), 1.0)
     further = compounded(backend, bands, sector.variance, one, points)[0][:, :kept]
-    length = 2 << (kept - 1).bit_length()
+    length = fast_length(2 * kept)
     spectrum = xp.fft.rfft(head, n=length, axis=1) * xp.fft.rfft(further, n=length, axis=1)
     return xp.maximum(xp.fft.irfft(spectrum, n=length, axis=1)[:, :kept], 0.0)
 

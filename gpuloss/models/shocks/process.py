@@ -123,7 +123,7 @@ class ShockProcess(Value):
         for i, dwell in enumerate(self._dwells()):
             shifted, moves = s + costs[i][:, :, None], {j: chances[:, i, j, ...] for j in links[i]}
             if isinstance(dwell, ByDestination):
-                pairs = {j: transforms(backend, dwell.laws[j], shifted) for j in moves}
+                pairs = {j: _transforms(backend, dwell.laws[j], shifted) for j in moves}
                 survival = sum(moves[j] * pair[1] for j, pair in pairs.items())
                 moves = {j: moves[j] * pair[0] for j, pair in pairs.items() if j != i}
             else:
@@ -148,6 +148,11 @@ class ShockProcess(Value):
         return [
             xp.where(infinite, xp.inf, part) for part in (xp.real(found), xp.imag(found) / step)
         ]
+
+
+def _transforms(backend: Backend, law: Severity | Never, s: Array) -> tuple[Array, Array]:
+    """A fit's trial may give some chance to a transition with no law, which then takes no time."""
+    return (1.0, 0.0) if isinstance(law, Never) else transforms(backend, law, s)
 
 
 def _eliminated(equations: list[dict[int, Array]], start: dict[int, Array]) -> Array:
