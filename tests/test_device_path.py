@@ -1,84 +1,76 @@
-"""What each workload asks of a GPU. Nothing but the parameters' bytes may grow with the batch."""
+"""What each workload asks of a GPU. Nothing but the bytes of each row may grow with the batch."""
+
+import importlib
 
 import numpy as np
 import pytest
 
 import gpuloss as gl
-from gpuloss.models import MODELS
-from support.market import FREE, MARKET, START, TERMS, TRANCHES, quotes_of
+from support.market import ROOT, TRANCHES
 from support.traffic import traffic
+from support.workloads import SHOCKS, SPEED_TABLE, WORKLOADS
 
-
-def priced(make):
-    return lambda scale: gl.price(make(scale), TRANCHES, maturity=5)
-
-
-def two_groups(scale):
-    intensities = scale[:, None, None] * np.array([[0.01, 0.05], [0.02, 0.06]])
-    chain = {"generator": [[-0.1, 0.1], [1, -1]], "initial": [1, 0]}
-    return gl.MarkovModulated(names=(20, 20), intensities=intensities, **chain)
-
-
-def compound(method):
-    grid = {"step": 0.25, "points": 256, "method": method}
-    return lambda s: gl.compound(gl.Poisson(mean=10 * s), gl.Lognormal(mu=0, sigma=s), **grid)
-
-
-def recovery(scale):
-    return gl.RecoveryProcess(
-        debt=10, rate=0.05, intensity=5 * scale, payment=gl.Exponential(mean=2)
-    )
-
-
-def loan_book(scale):
-    chances = scale[:, None] * np.full(20, 0.02)
-    book = gl.CreditRiskPlus(
-        exposures=np.arange(1, 21), default_probabilities=chances, variances=0.5
-    )
-    return book.loss()
-
-
-WORKLOADS = {kind: priced(model._example) for kind, model in MODELS.items()} | {
-    "stiff": priced(lambda scale: START.replace(beta=5 * scale)),
-    "two-groups": priced(two_groups),
-    "calibration": lambda s: gl.calibrate(
-        START, quotes_of([s * m for m in MARKET]), free=FREE, **TERMS
-    ),
-    "fft": compound("fft"),
-    "panjer": compound("panjer"),
-    "recovery": lambda scale: recovery(scale).recovery_rate(1.0).mean(),
-    "thinning": lambda scale: recovery(scale).simulate(1.0, paths=500, seed=0),
-    "credit-risk-plus": loan_book,
-}
-
-# For one chunk: operations, waits, and the bytes up and down for each row.
+# For one chunk: operations and launches, waits, uploads, and the bytes up and down for each row.
 COUNTS = {
-    "ehrenfest": (60, 4, 8, 8),
-    "gaussian-copula": (85, 4, 200, 0),
-    "joint-jump": (85, 5, 72, 56),
-    "levy-frailty": (365, 5, 8, 0),
-    "markov-modulated": (49, 4, 24, 8),
-    "semi-markov-shocks": (142, 5, 40, 16),
-    "stiff": (64, 5, 8, 16),
-    "two-groups": (60, 5, 40, 8),
-    "calibration": (1704, 39, 1328, 408),
-    "fft": (157, 4, 34, 8),
-    "panjer": (45, 3, 16, 0),
-    "recovery": (1420, 22, 288, 88),
-    "thinning": (32, 1, 16, 0),
-    "credit-risk-plus": (406, 12, 352, 208),
+    "ehrenfest-batch": (158, 5, 17, 8, 8),
+    "ehrenfest-single": (158, 5, 17, 0, 0),
+    "ehrenfest-calibration": (2783, 49, 130, 72, 360),
+    "compound-fft": (155, 4, 11, 0, 0),
+    "compound-batch": (157, 4, 11, 48, 12),
+    "compound-panjer": (57, 3, 5, 16, 0),
+    "thinning-constant": (34, 1, 13, 16, 0),
+    "thinning-decay": (39, 1, 16, 16, 0),
+    "laplace-smooth": (135, 4, 14, 32, 16),
+    "laplace-singular": (583, 27, 78, 48, 16),
+    "semi-markov": (135, 6, 21, 24, 0),
+    "levy-frailty": (126, 3, 11, 8, 0),
+    "two-groups": (91, 3, 12, 40, 8),
+    "copula": (94, 4, 12, 200, 0),
+    "price joint-jump": (194, 5, 26, 72, 56),
+    "price levy-frailty": (164, 5, 17, 8, 0),
+    "price markov-modulated": (195, 5, 12, 24, 8),
+    "queries ehrenfest": (361, 5, 16, 8, 8),
+    "queries gaussian-copula": (283, 5, 10, 200, 0),
+    "queries joint-jump": (366, 5, 25, 72, 56),
+    "queries levy-frailty": (399, 5, 16, 8, 0),
+    "queries markov-modulated": (374, 5, 11, 24, 8),
+    "queries semi-markov-shocks": (6473, 73, 147, 24, 0),
+    "queries compound": (869, 14, 31, 96, 16),
+    "queries credit-risk-plus": (857, 15, 16, 184, 48),
+    "queries recovery": (1515, 21, 104, 232, 72),
+    "calibrate ehrenfest": (2209, 45, 120, 16, 120),
+    "calibrate gaussian-copula": (1756, 31, 86, 408, 8),
+    "calibrate joint-jump": (2106, 40, 191, 848, 736),
+    "calibrate levy-frailty": (2646, 40, 160, 24, 8),
+    "calibrate markov-modulated": (2248, 45, 96, 48, 144),
+    "calibrate semi-markov-shocks": (2142, 49, 148, 48, 24),
+    "stiff chain": (438, 6, 19, 8, 16),
+    "sensitivities": (673, 17, 71, 8, 392),
+    "name risk": (493, 6, 57, 200, 0),
+    "three classes": (322, 6, 23, 8, 0),
+    "large portfolio": (3112, 9, 41, 8, 0),
+    "systemic risk": (464, 3, 13, 8, 0),
+    "default times": (392, 4, 12, 8, 0),
+    "refined shocks": (863, 15, 38, 8, 0),
+    "simulated shocks": (417, 13, 30, 24, 0),
+    "contributions": (1185, 20, 12, 184, 64),
+    "survival counts": (71, 2, 3, 56, 16),
 }
 
 
 def measured(name):
+    """Run a batch, and one of the same rows three times over, so that both take the same steps."""
+    scale = np.array([0.95, 1.0])
+    expected = WORKLOADS[name](scale)
     with traffic() as few:
-        WORKLOADS[name](np.linspace(0.95, 1, 4))
+        found = WORKLOADS[name](scale)
+    np.testing.assert_allclose(gl.to_numpy(found), expected, rtol=1e-9, atol=1e-9)
     with traffic() as many:
-        WORKLOADS[name](np.linspace(0.95, 1, 20))
-    for count in "operations", "uploads", "waits":
-        assert many[count] == few[count], count
-    each = [(many[way] - few[way]) // 16 for way in ("bytes up", "bytes down")]
-    return many["operations"], many["waits"], *each
+        WORKLOADS[name](np.tile(scale, 3))
+    fixed = "operations", "waits", "uploads"
+    assert [many[count] for count in fixed] == [few[count] for count in fixed]
+    each = [(many[way] - few[way]) // 4 for way in ("bytes up", "bytes down")]
+    return *(many[count] for count in fixed), *each
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
@@ -86,3 +78,24 @@ def test_traffic_does_not_grow_with_the_batch_and_stays_near_its_count(name):
     found = measured(name)
     assert found[0] > 0
     assert np.all(np.less_equal(found, 1.1 * np.array(COUNTS[name]))), found
+
+
+def test_every_row_of_the_speed_table_is_counted(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "bench")
+    rows = set(importlib.import_module("run").WORKLOADS)
+    # The copula's row needs its baseline to be installed, and a sweep is many batches.
+    assert rows - {"sweep-million"} | {"copula"} == set(SPEED_TABLE)
+
+
+def test_a_device_takes_as_large_strips_of_shocks_as_its_memory_holds():
+    def operations(rows, memory):
+        with traffic(memory) as counts:
+            gl.price(SHOCKS(np.ones(rows)), TRANCHES, maturity=0.25)
+        return counts["operations"]
+
+    assert operations(400, 2**28) == operations(2, 2**28) < operations(2, 2**18)
+
+
+def test_work_outside_the_devices_context_is_noticed():
+    with traffic(), pytest.raises(AssertionError, match="not active"):
+        SHOCKS().long_run_loss_rate() + 1.0
