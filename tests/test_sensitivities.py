@@ -62,3 +62,14 @@ def test_a_starting_probability_moves_at_the_expense_of_all_the_others():
 def test_all_parameters_by_default_and_batch_axes_first():
     found = gl.sensitivities(MODEL, [gl.Index()] * 2, maturity=1, rate=np.zeros((3, 1)))
     assert found.spread.shape == (3, 1, 2, 1 + 6 + 3 + 3)
+
+
+def test_a_transition_with_no_dwell_law_takes_no_time():
+    stay, model = gl.Exponential(mean=1), gl.SemiMarkovShocks._example()
+
+    def slopes(absent):
+        own = model.replace(dwell=[stay, [stay, absent, stay], stay])
+        names = ["transitions[1, 0]", "transitions[1, 1]"]
+        return gl.sensitivities(own, gl.Tranche(0, 3), parameters=names, maturity=1).upfront
+
+    assert_close(slopes(None), slopes(gl.Exponential(mean=1e-9)), atol=1e-7)
