@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuloss_backends.selector import current_backend
+
 Call = Callable[[np.random.Generator], Callable[[], Any]]
 """Draws fresh parameters, outside the timing, and returns the call to time."""
 
@@ -63,9 +65,12 @@ def measure(workload: Workload, rounds: int) -> dict[str, float]:
 def _seconds(side: Call, random: np.random.Generator) -> float:
     """Return the median time of the calls that fit in a twentieth of a second, or of one."""
     times: list[float] = []
+    synchronize = current_backend().synchronize
     while sum(times) < 0.05:
         call = side(random)
+        synchronize()
         start = time.perf_counter()
         call()
+        synchronize()
         times.append(time.perf_counter() - start)
     return statistics.median(times)

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 import gpuloss as gl
+from gpuloss_backends.selector import backend_named, current_backend
 from harness import measure
 
 MODULES = [
@@ -59,10 +60,12 @@ def run_here(name: str, backend: str, rounds: int) -> dict[str, Any]:
 def _scale_run(name: str) -> str:
     start = time.perf_counter()
     result = SCALE_RUNS[name]()
+    current_backend().synchronize()
     seconds = time.perf_counter() - start
     if isinstance(result, str):
         return result
-    kept = sum(getattr(field, "nbytes", 0) for field in vars(result).values()) / 1e6
+    # The peak is the host's, so what a device holds is not taken from it.
+    kept = sum(a.nbytes for a in vars(result).values() if isinstance(a, np.ndarray)) / 1e6
     beyond = peak_megabytes() - kept
     return f"{seconds:.1f} s; a result of {kept:,.0f} MB, and a peak of {beyond:,.0f} MB beyond it"
 
@@ -94,8 +97,12 @@ def main() -> None:
     chosen = [name for name in known if name.startswith(tuple(options.names or [""]))]
     if not chosen:
         parser.error(f"no benchmark has such a name; there are: {', '.join(known)}")
-    with gl.use_backend(options.backend) as backend:
-        print(f"{platform.machine()}, {backend.name}, {backend.threads} threads; µs for each item")
+    try:
+        backend = backend_named(options.backend)
+    except gl.InputError as error:
+        parser.error(str(error))
+    where = getattr(backend, "description", f"{backend.threads} threads")
+    print(f"{platform.machine()}, {backend.name}, {where}; µs for each item")
     print(f"{'':24}     gpuloss     baseline     ratio  required    goal  difference  peak MB")
     agreed = True
     for name in chosen:

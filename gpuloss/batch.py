@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from gpuloss.values import V, Value, common_batch, map_parameters
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.chunking import check_result_size, map_chunks
+from gpuloss_backends.rows import row_numbers
 
 
 def map_batch(
@@ -80,7 +79,7 @@ def _gather(backend: Backend, array: Array, axes: int, batch: Shape, chunk: slic
         return flat
     if flat.shape[0] == math.prod(batch):
         return flat[chunk, ...]
-    remaining = xp.arange(chunk.start, chunk.stop, dtype=xp.int64, device=backend.device)
+    remaining = row_numbers(backend, chunk.start, chunk.stop)
     index, stride = xp.zeros_like(remaining), 1
     for length, own_length in zip(reversed(batch), reversed(own), strict=False):
         if own_length > 1:
@@ -89,8 +88,8 @@ def _gather(backend: Backend, array: Array, axes: int, batch: Shape, chunk: slic
     return xp.take(flat, index, axis=0)
 
 
-def take_rows(backend: Backend, value: V, rows: np.ndarray) -> V:
-    """Return the rows of a flat value that the host array `rows` lists."""
+def take_rows(backend: Backend, value: V, rows: Array) -> V:
+    """Return the rows of a flat value that `rows`, on the host or the device, lists."""
     index = backend.indices(rows)
 
     def take(array: Array, axes: int) -> Array:

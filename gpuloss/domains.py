@@ -266,8 +266,10 @@ class Probabilities(Real):
 
     def complete(self, backend: Backend, values: Array) -> Array:
         """Treat the entries as weights."""
-        weights = values + 1e-300  # a trial step may zero them all
-        return weights / backend.xp.sum(weights, axis=-1, keepdims=True)
+        xp = backend.xp
+        # A trial step may zero them all; otherwise a zero stays one.
+        weights = xp.where(xp.any(values > 0.0, axis=-1, keepdims=True), values, 1.0)
+        return weights / xp.sum(weights, axis=-1, keepdims=True)
 
     def redundancy(self, moved: list[Shape], shape: Shape) -> int:
         """Scaling all the weights changes nothing."""

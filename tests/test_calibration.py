@@ -98,6 +98,15 @@ def test_a_whole_generator_keeps_its_zeros(backend):
     np.testing.assert_allclose(fit.model.generator, truth.generator, rtol=1e-6)
 
 
+def test_transitions_with_no_dwell_law_keep_their_zeros():
+    stay, layer = gl.Exponential(mean=1), gl.Tranche(0, 3)
+    model = gl.SemiMarkovShocks._example().replace(dwell=[[None, stay, None], stay, stay])
+    wanted = [[0, 1, 0], [0.3, 0, 0.7], [0, 1, 0]]
+    spread = gl.price(model.replace(transitions=wanted), layer, maturity=2).spread[0]
+    fit = gl.calibrate(model, gl.Quote(layer, spread=spread), free="transitions", maturity=2)
+    assert_close(fit.model.transitions, wanted, rtol=1e-6)
+
+
 def test_quote_sets_rates_and_starts_broadcast_and_equal_their_rows():
     scales, rates = np.array([[0.8], [1.0], [1.3]]), [0.0, 0.03]
     keywords = {"free": ["alpha", "gamma"], "maturity": 5, "starts": 2}

@@ -10,10 +10,11 @@ from scipy import integrate, stats
 
 import gpuloss as gl
 from gpuloss_backends.backend import Backend
-from support.backends import STRICT, assert_close, count_waits, host
+from support.backends import assert_close, host
 from support.claims import ONE, counts, poisson_gamma_sf, severities
 from support.market import ROOT
 from support.strategies import log_uniform
+from support.traffic import traffic
 
 SINGLE = gl.CountTable([0, 1])
 UNIT = gl.Exponential(mean=1)
@@ -218,10 +219,10 @@ def test_the_step_that_a_row_is_given_ignores_the_other_rows():
 
 def test_the_host_waits_no_more_for_a_larger_batch_or_grid():
     def waits(rows, points):
-        with gl.use_backend(STRICT), count_waits() as calls:
+        with traffic() as counts:
             count = gl.Poisson(mean=np.linspace(1, 2, rows))
             gl.compound(count, UNIT, step=0.5, points=points, method="panjer").quantile(0.5)
-        return len(calls)
+        return counts["waits"]
 
     assert waits(2, 20) == waits(30, 90)
 

@@ -15,8 +15,9 @@ from gpuloss.models import KINDS, MODELS
 from gpuloss.models.specimens import SPECIMENS
 from gpuloss.values import build, named_parameters, with_parameters
 from support import strategies
-from support.backends import STRICT, assert_close, count_waits, host
+from support.backends import STRICT, assert_close, host
 from support.routes import ROUTES
+from support.traffic import traffic
 
 TRANCHES = [gl.Tranche(0, 0.03), gl.Tranche(0.03, 0.1)]
 POINTS = [0.0, 0.0101, 0.0503, 0.2001]
@@ -157,9 +158,9 @@ def test_tranche_losses_add_up_to_the_portfolio(backend, kind):
 @every_portfolio
 def test_waits_for_the_device_do_not_grow_with_the_terms(kind):
     def waits(maturity):
-        with gl.use_backend(STRICT), count_waits() as calls:
+        with traffic() as counts:
             gl.price(SPECIMENS[kind](np.array([0.9, 1])), TRANCHES, maturity=maturity)
-        return len(calls)
+        return counts["waits"]
 
     assert waits(1) == waits(5) <= 6
 

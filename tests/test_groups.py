@@ -15,9 +15,10 @@ from gpuloss.numerics import grids
 from gpuloss_backends.backend import Backend
 from gpuloss_backends.kernels import uniformize_grid
 from support import cuda, group_chains, strategies
-from support.backends import STRICT, assert_close, count_waits, host
+from support.backends import assert_close, host
 from support.command import run
 from support.market import ROOT
+from support.traffic import traffic
 
 MODEL = gl.MarkovModulated(
     names=(6, 4),
@@ -181,9 +182,9 @@ def test_starting_regimes_mix_to_the_model():
 def test_waits_for_the_device_do_not_grow_with_batch_or_terms():
     def waits(rows, maturity):
         intensities = np.multiply.outer(np.linspace(0.9, 1, rows), MODEL.intensities)
-        with gl.use_backend(STRICT), count_waits() as calls:
+        with traffic() as counts:
             gl.price(MODEL.replace(intensities=intensities), gl.Tranche(0, 0.1), maturity=maturity)
-        return len(calls)
+        return counts["waits"]
 
     assert waits(2, 1) == waits(30, 1) == waits(2, 5)
 

@@ -11,9 +11,10 @@ from scipy import stats
 
 import gpuloss as gl
 from gpuloss_backends.backend import Backend
-from support.backends import STRICT, assert_close, count_waits, host
+from support.backends import assert_close, host
 from support.claims import ONE
 from support.strategies import log_uniform
+from support.traffic import traffic
 
 UNIT = gl.Exponential(mean=1)
 DECAY = gl.ExponentialDecay(level=5, decay=1)
@@ -175,7 +176,6 @@ def test_what_would_bias_the_result_is_refused(backend, intensity, options, mess
 
 def test_a_simulation_downloads_no_array():
     process = gl.MarkedPoisson(intensity=[2, 3], marks=gl.Lomax(shape=3, scale=1))
-    with gl.use_backend(STRICT), count_waits() as calls:
+    with traffic() as counts:
         process.simulate([1, 2], paths=100)
-    assert calls
-    assert "__dlpack__" not in calls
+    assert 0 < counts["bytes down"] <= 8 * counts["waits"]

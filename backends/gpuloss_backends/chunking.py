@@ -11,8 +11,6 @@ from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from typing import TypeAlias
 
-import numpy as np
-
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.errors import InputError
 
@@ -103,16 +101,6 @@ def spread_rows(backend: Backend, array: Array, rows: int) -> Array:
     spread = backend.empty((rows, *array.shape[1:]))
     spread[...] = array
     return spread
-
-
-def merge_rows(backend: Backend, parts: Sequence[tuple[np.ndarray, Array]]) -> Array:
-    """Assemble an array from pairs of host row numbers and rows; a later pair overrides."""
-    if len(parts) == 1:
-        return parts[0][1]
-    numbers = np.concatenate([rows for rows, _ in parts])
-    _, from_the_end = np.unique(numbers[::-1], return_index=True)
-    positions = backend.indices(numbers.size - 1 - from_the_end)
-    return backend.xp.take(backend.xp.concat([array for _, array in parts]), positions, axis=0)
 
 
 class _Run:

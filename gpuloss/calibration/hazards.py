@@ -16,8 +16,9 @@ from gpuloss.pricing.instruments import SPREAD
 from gpuloss.pricing.schedule import Schedule, schedule
 from gpuloss.values import Value, build, declare, trusted
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
-from gpuloss_backends.chunking import merge_rows, spread_rows
+from gpuloss_backends.chunking import spread_rows
 from gpuloss_backends.errors import InputError, warn
+from gpuloss_backends.rows import join_rows, pick_rows, row_numbers, split_rows
 from gpuloss_backends.selector import current_backend
 
 _SHAPES: dict[str, type[Intensity]] = {
@@ -249,10 +250,9 @@ def _extended(
     # The unknown is log(1 + rate / unit): it reaches 0, and crosses orders of magnitude quickly.
     unit = size / (1.0 - recovery[:, None])
 
-    def misses(rows: np.ndarray, x: Array) -> Array:
-        index = backend.indices(rows)
-        earlier, own_unit, own_recovery, own_quotes, own_size = (
-            xp.take(a, index, axis=0) for a in (known, unit, recovery, quotes, size)
+    def misses(rows: Array, x: Array) -> Array:
+        earlier, own_unit, own_recovery, own_quotes, own_size = pick_rows(
+            backend, [known, unit, recovery, quotes, size], rows
         )
         rates = xp.concat([earlier, own_unit * xp.expm1(x)], axis=1)
         hazard = trusted(_SHAPES[shape], _fields(shape, tenors[: done + 1], rates))
@@ -267,17 +267,15 @@ def _extended(
     found = least_squares(backend, misses, start, limits)
     x, residuals = found.x, found.residuals
     # Where a quote barely depends on the rate, differences show no slope, but the sign still tells.
-    stuck = np.flatnonzero(to_numpy(xp.abs(residuals[:, 0]) > _MATCH / 100))
+    stuck, found_rows = split_rows(backend, xp.abs(residuals[:, 0]) > _MATCH / 100)
     if stuck.size and quotes.shape[1] == 1:
-        root = _bisected(
-            backend, misses, stuck, xp.take(limits.high, backend.indices(stuck), axis=0)
-        )
-        x = merge_rows(backend, [(np.arange(count), x), (stuck, root)])
-        residuals = misses(np.arange(count), x)
+        root = _bisected(backend, misses, stuck, xp.take(limits.high, stuck, axis=0))
+        (x,) = join_rows(backend, [[found_rows, xp.take(x, found_rows, axis=0)], [stuck, root]])
+        residuals = misses(row_numbers(backend, 0, count), x)
     return xp.concat([known, unit * xp.expm1(x)], axis=1), residuals
 
 
-def _bisected(backend: Backend, rising: Residuals, rows: np.ndarray, high: Array) -> Array:
+def _bisected(backend: Backend, rising: Residuals, rows: Array, high: Array) -> Array:
     """Return the point from 0 to `high` at which a rising function is nearest to zero."""
     low = 0.0 * high
     for halvings in range(1, 56):

@@ -12,8 +12,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpuloss_backends.backend import Array, Backend, to_numpy
-from gpuloss_backends.chunking import merge_rows
+from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.rows import join_rows, pick_rows, row_numbers, split_rows
 
 _EPSILON = 2.0**-52
 _PADDINGS = (1.25, 2.0, 4.0)
@@ -36,19 +36,18 @@ def compound_by_fft(
     known = generating(None, -xp.concat([tails[:, :1], tails[:, -1:]], axis=1))
     noise = _EPSILON * (math.sqrt(points) * float(xp.max(known[:, 0])) / 4 + 0.9)
     safe_tilt = max(2.0, math.floor(2 * math.log(tolerance / noise)) / 2)
-    rows, subset = np.arange(count), None
-    laws, errors = [], []
+    rows, subset, parts = row_numbers(backend, 0, count), None, []
     for padding in _PADDINGS:
         tilt = min(safe_tilt, math.log(10 / tolerance) / padding)
         law, error = _transform(backend, generating, subset, tails, known, padding, tilt)
-        laws.append((rows, law))
-        errors.append((rows, error))
-        (failing,) = (to_numpy(error) > tolerance).nonzero()
-        if not failing.size:
+        if padding == _PADDINGS[-1] or not bool(xp.any(misses := error > tolerance)):
             break
-        subset = rows = rows[failing]
-        tails, known = (xp.take(a, backend.indices(failing), axis=0) for a in (tails, known))
-    return merge_rows(backend, laws), merge_rows(backend, errors)
+        failing, good = split_rows(backend, misses)
+        parts.append(pick_rows(backend, [rows, law, error], good))
+        rows, tails, known = pick_rows(backend, [rows, tails, known], failing)
+        subset = rows
+    law, error = join_rows(backend, [*parts, [rows, law, error]])
+    return law, error
 
 
 def _transform(

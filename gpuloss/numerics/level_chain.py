@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuloss.numerics import resolvent_weights
-from gpuloss_backends.backend import Array, Backend, to_numpy
-from gpuloss_backends.chunking import map_chunks, merge_rows, spread_rows
+from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.chunking import map_chunks, spread_rows
 from gpuloss_backends.kernels import resolvent_series, uniformize
 from gpuloss_backends.kernels.uniformization import Layers
 from gpuloss_backends.kernels.uniformization.portable import layer_shares
+from gpuloss_backends.rows import join_rows, pick_rows, split_rows
 
 _EPSILON = 2.0**-52
 _MAX_REFINEMENTS = 3
@@ -45,8 +46,8 @@ class LevelChain(NamedTuple):
         """The number of chains."""
         return max(array.shape[0] for array in self)
 
-    def take(self, backend: Backend, rows: np.ndarray) -> "LevelChain":
-        """Return the rows that a host array lists."""
+    def take(self, backend: Backend, rows: Array) -> "LevelChain":
+        """Return the rows that an array lists."""
         index = backend.indices(rows)
         return LevelChain(*(backend.xp.take(array, index, axis=0) for array in self))
 
@@ -116,15 +117,14 @@ def transient_law(
         law, error = transient_law(backend, chain, units, levels, times, tolerance, joint)
         return layer_shares(backend, law[..., 0], layers), error
     found, error = uniformize(backend, *chain, units, levels, times, tolerance / 10, joint, layers)
-    bounds = to_numpy(error[:, 0])
-    if (bounds.max() if bounds.size > 1 else bounds[0]) < math.inf:
+    if float(backend.xp.max(error)) < math.inf:
         return found, error
-    rows, stiff = bounds.size, np.flatnonzero(bounds == math.inf)
+    stiff, mild = split_rows(backend, error[:, 0] == math.inf)
 
     def own(array: Array) -> Array:
-        if array.shape[0] == 1 or stiff.size == rows:
+        if array.shape[0] == 1 or not mild.size:
             return spread_rows(backend, array, stiff.size)
-        return backend.xp.take(array, backend.indices(stiff), axis=0)
+        return backend.xp.take(array, stiff, axis=0)
 
     at_risk = backend.arange(units, units - levels, -1)
     at_risk[-1] = 0.0
@@ -132,13 +132,10 @@ def transient_law(
     law, own_error = _by_resolvent(backend, chain, at_risk, times, tolerance, joint)
     if layers:
         law = layer_shares(backend, law[..., 0], layers._replace(step=own(layers.step)))
-    return _amended(backend, found, stiff, law), _amended(backend, error, stiff, own_error)
-
-
-def _amended(backend: Backend, array: Array, rows: np.ndarray, new: Array) -> Array:
-    if rows.size == array.shape[0]:
-        return new
-    return merge_rows(backend, [(np.arange(array.shape[0]), array), (rows, new)])
+    if mild.size:
+        kept = [mild, *pick_rows(backend, [found, error], mild)]
+        law, own_error = join_rows(backend, [kept, [stiff, law, own_error]])
+    return law, own_error
 
 
 def by_class(
@@ -147,13 +144,9 @@ def by_class(
     """Merge the laws and errors of ``solve(rows)`` for each class; None stands for all rows."""
     if classes.min() == classes.max():
         return solve(None)
-    laws, errors = [], []
-    for label in np.unique(classes):
-        members = np.flatnonzero(classes == label)
-        law, error = solve(members)
-        laws.append((members, law))
-        errors.append((members, error))
-    return merge_rows(backend, laws), merge_rows(backend, errors)
+    sets = (np.flatnonzero(classes == label) for label in np.unique(classes))
+    law, error = join_rows(backend, [[backend.indices(rows), *solve(rows)] for rows in sets])
+    return law, error
 
 
 def _by_resolvent(
@@ -214,11 +207,11 @@ def _band(
     rounding = 4 * _EPSILON * weights.shape[1]
     distance = xp.sum(xp.abs(law - both[:, times.size :, ...]), axis=(2, 3))
     error = _SAFETY * distance + rounding
-    failing = np.flatnonzero(to_numpy(xp.max(error, axis=1)) > max(tolerance, 3 * rounding))
-    if failing.size == 0 or refinement == _MAX_REFINEMENTS:
-        return law, error
-    finer = chain.take(backend, failing)
-    finer_law, finer_error = _band(backend, finer, route, times, tolerance, refinement + 1)
-    return _amended(backend, law, failing, finer_law), _amended(
-        backend, error, failing, finer_error
-    )
+    failing, good = split_rows(backend, xp.max(error, axis=1) > max(tolerance, 3 * rounding))
+    if failing.size and refinement < _MAX_REFINEMENTS:
+        finer = _band(
+            backend, chain.take(backend, failing), route, times, tolerance, refinement + 1
+        )
+        kept = [good, *pick_rows(backend, [law, error], good)]
+        law, error = join_rows(backend, [kept, [failing, *finer]])
+    return law, error

@@ -1,8 +1,6 @@
 """The backends that tests run on, and comparisons that check where a result lives."""
 
-from contextlib import contextmanager
 from dataclasses import dataclass
-from unittest import mock
 
 import array_api_strict
 import numpy as np
@@ -55,22 +53,3 @@ def assert_close(found, expected, *, atol=0.0, rtol=0.0):
     assert values.dtype == np.float64
     assert values.shape == expected.shape
     np.testing.assert_allclose(values, expected, atol=atol, rtol=rtol, equal_nan=False)
-
-
-@contextmanager
-def count_waits():
-    """Collect the calls by which a strict array's value reaches the host."""
-    calls = []
-
-    def counting(name):
-        original = getattr(STRICT_ARRAY, name)
-
-        def method(self, *arguments, **keywords):
-            calls.append(name)
-            return original(self, *arguments, **keywords)
-
-        return method
-
-    names = "__bool__", "__float__", "__int__", "__index__", "__dlpack__"
-    with mock.patch.multiple(STRICT_ARRAY, **{name: counting(name) for name in names}):
-        yield calls
