@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gpuloss.numerics.binomial_table import BinomialTable
+from gpuloss.numerics.compound_fft import fast_length
 from gpuloss.numerics.exposure_grid import Grid, Shifts, spacing
 from gpuloss.numerics.increments import Increments, quadrature
 from gpuloss.numerics.small_products import product
@@ -145,7 +146,7 @@ def _of_pair(
         one, other = steps[:, :1], steps[:, 1:]
         steps = xp.concat([xp.minimum(one, other), xp.abs(other - one)], axis=1)
         early = xp.where(other < one, 1.0, 0.0 * one)[:, 0]
-    end = _FULL / max(float(to_numpy(weakest)), 1e-100)
+    end = _FULL / max(float(weakest), 1e-100)
     nodes, masses, error = quadrature(backend, increments(steps), max(1, sum(sizes)), end)
 
     def task(backend: Backend, chunk: slice) -> list[Array]:
@@ -283,8 +284,6 @@ class _Chain(NamedTuple):
             for count in range(one.shape[2]):
                 total[:, :, count : count + other.shape[2]] += one[:, :, count, None] * other
         else:
-            from scipy.fft import next_fast_len
-
-            size = next_fast_len(length, real=True)
+            size = fast_length(length)
             total = xp.fft.irfft(xp.fft.rfft(one, n=size) * xp.fft.rfft(other, n=size), n=size)
         return total[:, :, : min(length, self.levels)]
