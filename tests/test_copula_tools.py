@@ -256,3 +256,15 @@ def test_the_name_risk_report_strikes_a_tranche_at_its_spread(tmp_path):
     assert "$B^$  100.00000" in report.text()
     assert [record["jump_to_default"] for record in report.rows()] == row["jump_to_default"]
     save_plot(report.draw, tmp_path / "names.png")
+
+
+def test_a_batch_of_common_recoveries_shares_one_law(backend):
+    model = gl.GaussianCopula(hazards=[0.01, 0.02, 0.05], correlation=0.3, recovery=[[0.2], [0.6]])
+    curve = gl.BaseCorrelationCurve(detachments=[0.5], correlations=[0.3])
+    layers = [gl.Tranche(0.1, 0.3), gl.Index()]
+    on_curve = gl.price_bespoke(model, layers, curve, maturity=2).spread
+    found = gl.price(model, [*layers, gl.Basket(2)], maturity=2).spread
+    assert_close(on_curve, host(found)[:, :2], atol=1e-11)
+    for row, recovery in enumerate([0.2, 0.6]):
+        alone = gl.price(model.replace(recovery=recovery), [*layers, gl.Basket(2)], maturity=2)
+        assert_close(alone.spread, host(found)[row], atol=1e-13)

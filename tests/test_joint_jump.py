@@ -1,5 +1,7 @@
 """The joint-jump model by both routes, against its paper and its full chain."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -218,3 +220,16 @@ def test_a_device_takes_unlike_rows_in_a_few_classes():
     frail = np.array([[4, 0], [7, 0], [5, 1], [8, 0]])
     assert pooled(frail, 99).tolist() == [[7, 0], [7, 0], [5, 1], [8, 0]]
     assert pooled(frail, 7).tolist() == frail.tolist()
+
+
+def test_a_basket_on_large_groups_keeps_to_the_memory_budget():
+    rates = {"up": np.linspace(1e-4, 1.01e-4, 150), "down": 0.9, "base": 1e-4, "jump": 1e-3}
+    model = gl.JointJump(names=(150, 150), **rates, rho=0.5, start="stationary")
+    first = gl.price(model.replace(up=1e-4), gl.Basket(1), maturity=1).spread
+    tracemalloc.start()
+    with gl.use_backend("numpy", memory=2**22):
+        spreads = gl.price(model, gl.Basket(1), maturity=1).spread
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 2**23
+    assert_close(spreads[0], first, atol=1e-10)

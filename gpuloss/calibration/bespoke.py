@@ -163,10 +163,10 @@ def _expected_losses(
         if (point, date) not in known:
             mapped = point * scales[:, date] if pools[1:] else backend.asarray([point])
             base = with_parameters(pool, {"correlation": skew._at(backend, mapped)})
-            law = base._capped_loss(backend, book.dates, point)
             ends = backend.asarray([0.0]), backend.asarray([point])
-            lost = law._layer_losses(*ends)[:, 0, :]
-            known[point, date] = point * xp.stack([lost, lost, law._layer_error(*ends)])
+            share, error = base._layer_losses(backend, book.dates, point, *ends)
+            lost, error = xp.broadcast_arrays(share[:, 0, :], error)
+            known[point, date] = point * xp.stack([lost, lost, error])
         return known[point, date]
 
     found, signs = [], backend.asarray([[[-1.0]], [[-1.0]], [[1.0]]])

@@ -295,7 +295,8 @@ def _implied(
         backend, task, values, shapes, row_bytes
     )
     check_accuracy(backend, error, pool.tolerance)
-    status = np.vectorize(lambda n: _STATUS.get(n, "several"), otypes=["U12"])(to_numpy(number))
+    number = to_numpy(number)
+    status = np.select([number == known for known in _STATUS], list(_STATUS.values()), "several")
     found = np.stack([to_numpy(array) for array in (correlation, other, residual)], axis=-1)
     unclear = np.argwhere(np.isin(status, list(_NOTES)))
     lines = [_note(quotes[i[-1]], i[:-1], status[*i], *found[*i]) for i in unclear[:_MOST_NOTES]]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuloss.batch import chunk_rows
-from gpuloss.domains import Choice, Domain, Instance, Real, Several, not_allowed
+from gpuloss.domains import Choice, Domain, Instance, PerGroup, Several, not_allowed
 from gpuloss.laws.intensity import (
     EVENT_RATE,
     INTENSITY,
@@ -28,17 +28,8 @@ _MOST_CURVES = 10_000
 
 
 @dataclass(frozen=True)
-class PerName(Real):
+class PerName(PerGroup):
     """Numbers whose last axis runs over the names. A single number is stored with length 1."""
-
-    axes: int = 1
-
-    def check(self, name: str, value: Any) -> Any:
-        """Return a read-only float64 array of at least one axis."""
-        if isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
-            return super().check(name, value)
-        number = Real(self.low, self.high, self.open_low, self.open_high).check(name, value)
-        return super().check(name, [number])
 
 
 class NameHazards(Value, ABC):

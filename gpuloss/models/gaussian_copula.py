@@ -1,18 +1,18 @@
 """The one-factor Gaussian copula, the market's standard model of a pool of unlike names."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from gpuloss.batch import chunk_rows, map_batch
+from gpuloss.batch import chunk_rows
 from gpuloss.distribution import Distribution, check_accuracy, lattice
 from gpuloss.domains import FRACTION, Choice, Whole, not_allowed, refusal, require
 from gpuloss.laws.intensity import Intensity
 from gpuloss.laws.name_hazards import NAME_HAZARDS, NameHazards, PerName
 from gpuloss.models.base import checked_times
+from gpuloss.models.dates import at_dates
 from gpuloss.models.large_pool import large_pool
 from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.models.rounded_lattice import misplaced, noise_in_steps, rounded
@@ -145,16 +145,20 @@ class GaussianCopula(Pool):
         grid = self._lattice()
         levels, is_exact = int(grid.points.max(initial=1)), bool(grid.exact.all())
 
-        def law_of(backend: Backend, rows: Self) -> list[Array]:
+        def law_of(backend: Backend, rows: Self, times: np.ndarray) -> list[Array]:
             own = rows._lattice()
-            law, error = rows._sum_law(backend, dates.ravel(), own, levels, trims=False)
+            law, error = rows._sum_law(backend, times, own, levels, trims=False)
             if is_exact:
                 return [law, error]
             noise = backend.asarray(noise_in_steps(own, levels))
             return [law, error, misplaced(backend, law, noise)]
 
         shapes: list[Shape] = [(levels,), (), ()]
-        law, error, *rounding = self._at_dates(backend, law_of, dates, shapes[: 3 - is_exact])
+        shapes, row_bytes = (
+            shapes[: 3 - is_exact],
+            self._count_bytes(backend, dates.size, 3 * levels),
+        )
+        law, error, *rounding = at_dates(backend, law_of, self, dates, shapes, row_bytes)
         check_accuracy(backend, error, self.tolerance)
         own = np.broadcast_shapes(self.recovery.shape[:-1], np.shape(self.notionals)[:-1])
         own += (1,) * dates.ndim if own else ()
@@ -165,28 +169,15 @@ class GaussianCopula(Pool):
             noise = backend.asarray(noise_in_steps(grid, levels).reshape(*own, levels))
             return rounded(found, noise, rounding[0], self.tolerance)
 
-    def _at_dates(
-        self,
-        backend: Backend,
-        compute: Callable[[Backend, Self], list[Array]],
-        dates: np.ndarray,
-        shapes: list[Shape],
-    ) -> list[Array]:
-        """Turn flat results (rows, times) + shape into ``batch + dates.shape + shape``."""
-        whole = [dates.shape + shape for shape in shapes]
-
-        def task(backend: Backend, rows: Self) -> list[Array]:
-            parts = zip(compute(backend, rows), whole, strict=True)
-            return [backend.xp.reshape(part, (part.shape[0], *shape)) for part, shape in parts]
-
-        row_bytes = self._count_bytes(backend, dates.size, 3 * shapes[0][0])
-        return map_batch(backend, task, [self], whole, row_bytes)
-
     def _limit_law(self, backend: Backend, dates: np.ndarray) -> Distribution:
-        def terms(backend: Backend, rows: Self) -> list[Array]:
-            return list(rows._limit_terms(backend, dates.ravel()))
+        def terms(backend: Backend, rows: Self, times: np.ndarray) -> tuple[Array, ...]:
+            return rows._limit_terms(backend, times)
 
-        found = self._at_dates(backend, terms, dates, [(self._distinct_names(),)] * 3)
+        shapes, row_bytes = (
+            [(self._distinct_names(),)] * 3,
+            self._count_bytes(backend, dates.size, 0),
+        )
+        found = at_dates(backend, terms, self, dates, shapes, row_bytes)
         with backend.activate():
             law = large_pool(backend, *found)
         check_accuracy(backend, law.error, self.tolerance)
@@ -199,9 +190,9 @@ class GaussianCopula(Pool):
     def _limit_terms(self, backend: Backend, times: np.ndarray) -> tuple[Array, ...]:
         """Return offsets, slopes and losses, with like names as one."""
         count = self._distinct_names()
-        offsets, slopes = self._conditional(backend, self.hazards._integrals(backend, times))
+        terms = self._terms(backend, self.hazards._integrals(backend, times))
         losses = self._losses(backend)[:, None, :count] * (self.size / count)
-        return tuple(backend.xp.broadcast_arrays(offsets[..., :count], slopes[..., :count], losses))
+        return tuple(backend.xp.broadcast_arrays(*terms, losses))
 
     def _shares(self, backend: Backend) -> Array:
         """Return each name's share of the notional, with a last axis of `size`."""
@@ -230,13 +221,8 @@ class GaussianCopula(Pool):
         usual = min(max(wanted, _POINTS_BY_NAMES // self.size), _MOST_ROUNDED_POINTS)
         return lattice_for(losses, self.points or _EXACT_POINTS, self.points or usual)
 
-    def _conditional(
-        self, backend: Backend, integrals: Array, rows: int | None = None
-    ) -> tuple[Array, Array]:
-        """Return offsets and slopes (rows, times, names) for these cumulative hazards.
-
-        They have at least `rows` rows: by default, those of the whole flat value.
-        """
+    def _terms(self, backend: Backend, integrals: Array) -> tuple[Array, Array]:
+        """Return offsets and slopes that broadcast to (rows, times, names), for these hazards."""
         xp = backend.xp
         if self.loadings is None:
             correlation = self.correlation[:, None, None]
@@ -245,11 +231,17 @@ class GaussianCopula(Pool):
             loadings = self.loadings[:, None, :]
             own_variance = (1.0 - loadings) * (1.0 + loadings)
         scale = xp.maximum(xp.sqrt(own_variance), 1 / STEP_SLOPE)
-        rows = max(rows or chunk_rows(self), integrals.shape[0], scale.shape[0])
-        terms = backend.empty((2, rows, integrals.shape[1], self.size))
-        terms[0, ...] = normal_threshold(backend, integrals) / scale
-        terms[1, ...] = loadings / scale
-        return terms[0, ...], terms[1, ...]
+        return normal_threshold(backend, integrals) / scale, loadings / scale
+
+    def _conditional(
+        self, backend: Backend, integrals: Array, rows: int | None = None
+    ) -> tuple[Array, Array]:
+        """Return the `_terms` in full, with at least `rows` rows: by default, all of the chunk."""
+        offsets, slopes = self._terms(backend, integrals)
+        rows = max(rows or chunk_rows(self), offsets.shape[0])
+        full = backend.empty((2, rows, integrals.shape[1], self.size))
+        full[0, ...], full[1, ...] = offsets, slopes
+        return full[0, ...], full[1, ...]
 
     def _sum_law(
         self, backend: Backend, times: np.ndarray, grid: Lattice | None, levels: int, *, trims: bool

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from gpuloss.batch import map_batch
 from gpuloss.distribution import Distribution, GroupCounts, check_accuracy, discrete, group_counts
 from gpuloss.domains import GroupSizes, PerGroup, Real, refusal
 from gpuloss.models.base import checked_times
+from gpuloss.models.dates import at_dates
 from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.numerics import grids
 from gpuloss.numerics.grid_chain import MAX_STATES
@@ -94,21 +94,16 @@ class GroupedPool(Pool):
         """
         backend, dates, levels = current_backend(), checked_times(times), self._all_levels()
         counts = self.size + 1
-        shapes = [dates.shape + levels, (*dates.shape, counts), dates.shape]
 
         def summary(backend: Backend, law: Array, own: Shape) -> list[Array]:
-            return [
-                grids.widened(backend, law, own, levels),
-                grids.totals(backend, law, own, counts),
-            ]
+            total = grids.totals(backend, law, own, counts)
+            return [grids.widened(backend, law, own, levels), total]
 
-        def task(backend: Backend, rows: Self) -> list[Array]:
-            found = rows._summarised(backend, dates.ravel(), levels, summary)
-            parts = zip(found, shapes, strict=True)
-            return [backend.xp.reshape(part, (part.shape[0], *shape)) for part, shape in parts]
+        def laws(backend: Backend, rows: Self, times: np.ndarray) -> list[Array]:
+            return rows._summarised(backend, times, levels, summary)
 
-        row_bytes = self._grid_bytes(dates.size, counts)
-        joint, total, error = map_batch(backend, task, [self], shapes, row_bytes)
+        shapes, row_bytes = (levels, (counts,), ()), self._grid_bytes(dates.size, counts)
+        joint, total, error = at_dates(backend, laws, self, dates, shapes, row_bytes)
         check_accuracy(backend, error, self.tolerance)
         return group_counts(backend, joint, total, error)
 
@@ -215,14 +210,19 @@ class GroupedPool(Pool):
                 raise InputError(f"the groups' recoveries differ: {unequal[0].tolist()}")
         return self.recovery[:, 0]
 
-    def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> Distribution:
+    def _layer_losses(
+        self, backend: Backend, times: np.ndarray, cap: float, attach: Array, detach: Array
+    ) -> tuple[Array, Array]:
         if not self._is_grouped or self.recovery.shape[1] == 1:
-            return super()._capped_loss(backend, times, cap)
+            return super()._layer_losses(backend, times, cap, attach, detach)
+
+        def summary(backend: Backend, law: Array, own: Shape) -> list[Array]:
+            losses = discrete(backend, law, self._losses(backend, own)[:, None, :], None)
+            return [backend.xp.matrix_transpose(losses._layer_losses(attach, detach))]
+
         levels = self._all_levels(self._levels_up_to(cap))
-        levels = self._reachable(backend, float(times.max()), levels)
-        law, error = self._joint_law(backend, times, levels)
-        error = error + _LUMPED_SHARE * self.tolerance
-        return discrete(backend, law, self._losses(backend, levels)[:, None, :], error)
+        shares, error = self._summarised(backend, times, levels, summary)
+        return backend.xp.matrix_transpose(shares), error
 
     def _pool_means(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array, Array]:
         chances, error = self._default_chances(backend, times)

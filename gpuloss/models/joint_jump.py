@@ -21,6 +21,7 @@ from gpuloss.values import declare
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.chunking import map_chunks, spread_rows
 from gpuloss_backends.errors import AccuracyError
+from gpuloss_backends.rows import pick_rows
 
 _SWITCHING = replace(RATE, typical=0.1)
 _GROUP_RATE = PerGroup(RATE.low, RATE.high, logarithmic=True, typical=RATE.typical)
@@ -91,6 +92,10 @@ class JointJump(GroupedPool):
         rows = max(array.shape[0] for array in arrays)
         return JumpRates.of(backend, *[spread_rows(backend, array, rows) for array in arrays])
 
+    def _grid_bytes(self, times: int, levels: int) -> int:
+        # Sizing the chain may look at every count of frail names.
+        return super()._grid_bytes(times, levels) + 8 * 3 * max(self._sizes)
+
     def _peak_intensities(self, backend: Backend) -> Array:
         return self._by_group(backend, self.base + self.jump)
 
@@ -125,7 +130,9 @@ class JointJump(GroupedPool):
                 return self._by_recursion(
                     backend, JumpRates(*(r[rows] for r in host)), times, levels
                 )
-            own = JumpRates(*(xp.take(rate, backend.indices(rows), axis=0) for rate in rates))
+            own = rates
+            if members is not None:
+                own = JumpRates(*pick_rows(backend, list(rates), backend.indices(members)))
             most = tuple(frail[rows[0]].tolist())
             law, error = self._by_chain(backend, own, most, times, levels)
             return law[:, :, 0, :], error + neglected
@@ -173,7 +180,8 @@ class JointJump(GroupedPool):
             start = own.slots(backend), chain.initial_phases(backend, own, sizes, frail, stationary)
             return grid_chain.uniformized(backend, layout, *start, times, self.tolerance)
 
-        cells, tables = math.prod(levels), stationary * self.size * (max(frail) + 1)
+        cells, tables = math.prod(levels), self.size * (max(frail) + 1)
+        tables = stationary * (tables + 3 * math.prod(self._all_levels()))
         working = 8 * (2 * times.size * cells + len(layout.moves) + tables)
         shapes = [(times.size, 1, cells), (times.size,)]
         law, error = map_chunks(backend, task, rates.base.shape[0], shapes, working)

@@ -91,10 +91,13 @@ def most_frail(
     balance = np.maximum(at_first, share(Backend(), host.weakening, host.frailty))
     later = np.minimum(np.minimum(balance, at_first + host.weakening * horizon), 1.0)
     for group, size in enumerate(sizes):
-        counts, column = np.arange(size), np.s_[:, group, None]
-        attempts = size * horizon * host.weakening[column] * bdtrc(counts - 1, size, later[column])
-        risk = attempts + bdtrc(counts, size, at_first[column])
-        most[:, group] = (risk > neglected / len(sizes)).sum(axis=1)
+        column, allowed = np.s_[:, group, None], neglected / len(sizes)
+        attempts = size * horizon * host.weakening[column]
+        # No row is at risk past the reach of the likeliest.
+        reach = grids.binomial_reach(size, later[column].max(), allowed / (1 + attempts.max()))
+        counts = np.arange(min(size, reach + 1))
+        risk = attempts * bdtrc(counts - 1, size, later[column])
+        most[:, group] = (risk + bdtrc(counts, size, at_first[column]) > allowed).sum(axis=1)
     return most
 
 

@@ -91,7 +91,7 @@ class FactorRule:
         self.count = int(most) + 1
 
     def of(self, cases: slice) -> tuple[Array, Array]:
-        """Return the nodes and weights of some cases, each (cases, count), padded with zeros."""
+        """Return the nodes and weights of some cases, each (cases, count); spare weights are 0."""
         backend, xp = self._backend, self._backend.xp
         centre, width, start, step, gaps = [self._maps[cases, i : i + 1] for i in range(5)]
         position = backend.arange(0, self.count)

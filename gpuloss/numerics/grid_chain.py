@@ -11,11 +11,12 @@ import numpy as np
 from gpuloss.numerics import grids, level_chain
 from gpuloss.numerics.level_chain import LevelChain
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
-from gpuloss_backends.chunking import map_chunks, merge_rows, spread_rows
+from gpuloss_backends.chunking import map_chunks, spread_rows
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.kernels import grid_resolvent_series, uniformize_grid
 from gpuloss_backends.kernels.grid_resolvent import strides
 from gpuloss_backends.kernels.grid_uniformization import STEP_ROUNDING, Layout
+from gpuloss_backends.rows import join_rows, pick_rows, split_rows
 
 MAX_STATES = 2**22
 _MAX_INVERSE_ENTRIES = 2**27
@@ -97,16 +98,15 @@ def regime_law(
     layout = make(chain.initial.shape[1], sizes, levels, _links(backend, chain.generator))
     most = min(_STIFF_JUMPS, most_jumps(tolerance))
     law, error = uniformized(backend, layout, rates, chain.initial, times, tolerance, most, joint)
-    bounds = to_numpy(error[:, 0])
-    if (bounds.max() if rows > 1 else bounds[0]) < math.inf:
+    if float(xp.max(error)) < math.inf:
         return law, error
-    stiff = np.flatnonzero(bounds == math.inf)
-    own = _by_resolvent(backend, chain.take(backend, stiff), sizes, levels, times, tolerance, joint)
-    if stiff.size == rows:
+    stiff, mild = split_rows(backend, error[:, 0] == math.inf)
+    chain = LevelChain(*pick_rows(backend, list(chain), stiff))
+    own = _by_resolvent(backend, chain, sizes, levels, times, tolerance, joint)
+    if not mild.size:
         return own
-    law, error = (
-        merge_rows(backend, [(np.arange(rows), old), (stiff, new)])
-        for old, new in zip((law, error), own, strict=True)
+    law, error = join_rows(
+        backend, [[mild, *pick_rows(backend, [law, error], mild)], [stiff, *own]]
     )
     return law, error
 

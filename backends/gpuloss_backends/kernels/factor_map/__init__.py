@@ -58,4 +58,4 @@ def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
     return backend.asarray(random.normal(-2, 2, shape)), backend.asarray(slopes), 6.8, 27.0
 
 
-factor_map = Kernel(__name__, ("portable", "compiled"), _sample)
+factor_map = Kernel(__name__, ("portable", "compiled", "cuda"), _sample)

@@ -17,7 +17,17 @@ from gpuloss_backends.kernels.factor_map import (
     least_angle,
 )
 from gpuloss_backends.kernels.kernel import contiguous
-from gpuloss_backends.kernels.lanes import WIDTH, fma, helper, jit, load, splat, store, where_less
+from gpuloss_backends.kernels.lanes import (
+    WIDTH,
+    as_written,
+    fma,
+    helper,
+    jit,
+    load,
+    splat,
+    store,
+    where_less,
+)
 
 _RATE = CALM_RATE / 4
 _growth, _least_angle = helper(growth), helper(least_angle)
@@ -34,6 +44,7 @@ def run(backend: Backend, offsets: Array, slopes: Array, reach: float, digits: f
 def _fit(
     offsets: Array, slopes: Array, reach: float, digits: float, cells: Array, maps: Array
 ) -> None:
+    as_written()
     half, z, room, stiffness = reach / CELLS, cells[0], cells[1], cells[2]
     for cell in range(CELLS):
         z[cell] = half * (2 * cell + 1 - CELLS)

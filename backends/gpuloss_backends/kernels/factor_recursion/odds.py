@@ -12,6 +12,7 @@ from gpuloss_backends.backend import Array
 from gpuloss_backends.kernels.lanes import (
     WIDTH,
     Lanes,
+    as_written,
     fma,
     helper,
     load,
@@ -55,6 +56,7 @@ def share_centres(offsets: Array, slopes: Array, centres: Array, owners: Array) 
 
     `centres` gets a row of offsets and a row of slopes, and `owners` each name's place in them.
     """
+    as_written()
     count, most = 0, min(_SLOTS, offsets.size // 3)
     for name in range(offsets.size):
         centre, own = np.rint(offsets[name] / _SPACING) * _SPACING, count

@@ -20,6 +20,7 @@ joint : bool
 """
 
 import operator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ class Layout(NamedTuple):
     factors: np.ndarray
 
     @classmethod
-    def of(cls, moves: list[tuple[int, ...]], factors: np.ndarray) -> "Layout":
+    def of(cls, moves: Iterable[tuple[int, ...]], factors: np.ndarray) -> "Layout":
         """Take the moves in any order."""
         return cls(np.array(sorted(moves, key=operator.itemgetter(1)), dtype=np.int64), factors)
 

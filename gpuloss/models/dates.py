@@ -1,0 +1,31 @@
+"""Results of a batch at a user's times, which may have any shape."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gpuloss.batch import map_batch
+from gpuloss.values import V
+from gpuloss_backends.backend import Array, Backend, Shape
+
+
+def at_dates(
+    backend: Backend,
+    compute: Callable[[Backend, V, np.ndarray], Sequence[Array]],
+    model: V,
+    dates: np.ndarray,
+    shapes: Sequence[Shape],
+    row_bytes: int,
+) -> list[Array]:
+    """Return an array ``batch + dates.shape + shape`` for each of `shapes`.
+
+    ``compute(backend, rows, times)`` takes a flat model and a line of times. Each of its results
+    has a leading axis of rows, and then the entries of ``(times,) + shape`` in C order.
+    """
+    whole, times = [dates.shape + shape for shape in shapes], dates.ravel()
+
+    def task(backend: Backend, rows: V) -> list[Array]:
+        parts = zip(compute(backend, rows, times), whole, strict=True)
+        return [backend.xp.reshape(part, (part.shape[0], *shape)) for part, shape in parts]
+
+    return map_batch(backend, task, [model], whole, row_bytes)
