@@ -15,7 +15,7 @@ from gpuloss.numerics.common_unit import lattice_for
 from gpuloss.numerics.factor_rule import FactorRule, rule_error
 from gpuloss_backends.backend import Backend
 from gpuloss_backends.errors import collect_warnings
-from gpuloss_backends.kernels import factor_recursion, name_effects, normal_threshold
+from gpuloss_backends.kernels import factor_map, factor_recursion, name_effects, normal_threshold
 from gpuloss_backends.kernels.factor_map import LARGEST_U, calm, growth
 from support import cuda
 from support.backends import assert_close, host
@@ -425,3 +425,17 @@ def test_the_cpu_shortcuts_for_like_names_and_long_laws_agree(random, names, siz
     )
     assert found.min() >= 0
     assert_close(found, expected, atol=1e-14)
+
+
+@given(seeds, st.integers(1, 200), st.sampled_from([0, 0.7, 30, 1e100]), st.booleans())
+def test_the_forms_of_the_rules_map_agree(emulated, random, names, slope, alike):
+    offsets = random.normal(-2, random.choice([0.1, 3]), (2, names)) * max(slope, 1)
+    slopes = slope * (np.ones((2, names)) if alike else random.choice([-1, 0.5, 1], (2, names)))
+    expected = factor_map(Backend(form="portable"), offsets, slopes, 7.0, 26.0)
+    for backend in Backend(), emulated:
+        found = factor_map(backend, offsets, slopes, 7.0, 26.0)
+        # The rule for steps is never used; it need only be too long.
+        if slope > 30:
+            assert (found[:, 4] > 1e90).all()
+        else:
+            assert_close(found, expected, atol=1e-12)

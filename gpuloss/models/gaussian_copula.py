@@ -36,7 +36,7 @@ _ROUNDING_ERROR = 400.0
 _POINTS_BY_NAMES = 2**21
 _USUAL_TOLERANCE = 1e-10
 # The share of the tolerance that the far ends of conditional laws may take from a price.
-_TRIMMED_SHARE = 1e-3
+_TRIMMED_SHARE = 0.05
 _NAMES = Whole(1, MAX_NAMES)
 _PER_NAME = ("loadings", "recovery", "notionals")
 

@@ -21,7 +21,7 @@ from gpuloss.lookup import count_up_to, look_up, sums_before
 from gpuloss.numerics.panels import gauss_rule
 from gpuloss_backends import special
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.kernels import factor_map
+from gpuloss_backends.kernels import factor_map, mapped_nodes
 
 STEP_SLOPE = 1e100
 """Stands for the infinite slope of a name that the factor alone decides."""
@@ -93,18 +93,12 @@ class FactorRule:
     def of(self, cases: slice) -> tuple[Array, Array]:
         """Return the nodes and weights of some cases, each (cases, count); spare weights are 0."""
         backend, xp = self._backend, self._backend.xp
-        centre, width, start, step, gaps = [self._maps[cases, i : i + 1] for i in range(5)]
-        position = backend.arange(0, self.count)
-        rising = xp.exp(start + step * xp.minimum(position, gaps))
-        falling = 1.0 / rising
-        nodes = centre + 0.5 * width * (rising - falling)
-        weights = xp.where(position <= gaps, (rising + falling) * xp.exp(-0.5 * nodes * nodes), 0.0)
-        # The rule is then exact for constants, and its bound holds for an event less its chance.
-        weights = weights / xp.sum(weights, axis=1, keepdims=True)
+        nodes, weights = mapped_nodes(backend, self._maps[cases, :], self.count)
         if not self._segments:
             return nodes, weights
         edges, starts, chosen = (array[cases, :] for array in self._segments)
-        others = _on_panels(backend, edges, starts, position[None, :], self._reach)
+        position = backend.arange(0, self.count)[None, :]
+        others = _on_panels(backend, edges, starts, position, self._reach)
         return xp.where(chosen, others[0], nodes), xp.where(chosen, others[1], weights)
 
 

@@ -24,9 +24,11 @@ from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.kernels.kernel import Kernel
 
 CELLS = 32
+# Offsets are rounded to this, with slack for it, so that the CPU can take like names together.
+BIN = 0.0625
 # For u = slope * y up to `LARGEST_U`, the moduli of a name's two probabilities add up to at most
 # exp(growth(u) * calm(x) * u**2 / 2), and calm(x) is a little above exp(-CALM_RATE * x**2).
-LARGEST_U, LEAST_GROWTH, CALM_RATE = 3.0, 0.64, 0.33
+LARGEST_U, LEAST_GROWTH, CALM_RATE = 3.0, 0.64, 0.35
 WIDTH_BY_DEVIATION = 1.75
 # The contour keeps this share of its distance from the map's branch point.
 CLEARANCE = 0.8

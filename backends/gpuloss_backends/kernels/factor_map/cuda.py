@@ -2,6 +2,7 @@
 
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.kernels.factor_map import (
+    BIN,
     CALM_RATE,
     CELLS,
     CLEARANCE,
@@ -20,5 +21,5 @@ def run(backend: Backend, offsets: Array, slopes: Array, reach: float, digits: f
     (cases, names), launch = offsets.shape, cuda_launcher(backend, __package__, "fit_map")
     pool = contiguous(backend, offsets), contiguous(backend, slopes)
     stiffness, maps = backend.empty((CELLS, cases)), backend.empty((cases, 5))
-    launch(cases, cases, names, CELLS, reach, digits, *_CONSTANTS, *pool, stiffness, maps)
+    launch(cases, cases, names, CELLS, reach, digits, BIN, *_CONSTANTS, *pool, stiffness, maps)
     return maps

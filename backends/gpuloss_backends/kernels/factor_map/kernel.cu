@@ -1,6 +1,6 @@
 // A thread for each case. The package explains the bound, and has the same `growth` and `calm`.
 extern "C" __global__ void fit_map(
-    long long cases, long long names, long long cells, double reach, double digits,
+    long long cases, long long names, long long cells, double reach, double digits, double bin,
     double largest_u, double least_growth, double calm_rate, double width_by_deviation,
     double clearance, double together,
     const double* __restrict__ offsets,  // (cases, names)
@@ -16,8 +16,8 @@ extern "C" __global__ void fit_map(
         const double z = half * (2 * cell + 1 - cells);
         double sum = 0.0;
         for (long long name = own * names; name < (own + 1) * names; ++name) {
-            const double slope = slopes[name];
-            const double x = fmax(fabs(offsets[name] - slope * z) - fabs(slope) * half, 0.0);
+            const double offset = rint(offsets[name] / bin) * bin, slope = slopes[name];
+            const double x = fmax(fabs(offset - slope * z) - (fabs(slope) * half + bin / 2), 0.0);
             const double t = calm_rate / 4 * x * x, root = 1.0 + t * (1.0 + 0.5 * t);
             sum += slope * slope / ((root * root) * (root * root));
             steepest = fmax(steepest, fabs(slope));

@@ -4,6 +4,7 @@ import math
 
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.kernels.factor_map import (
+    BIN,
     CELLS,
     CLEARANCE,
     LARGEST_U,
@@ -22,6 +23,7 @@ _DECIDED = 1e10
 def run(backend: Backend, offsets: Array, slopes: Array, reach: float, digits: float) -> Array:
     """Return the maps; the package describes the arguments."""
     xp, half, sizes = backend.xp, reach / CELLS, backend.xp.abs(slopes)
+    offsets = xp.round(offsets / BIN) * BIN
     z = half * backend.arange(1 - CELLS, CELLS, 2)
     # Each cell is taken at its worst: for a name, for the density, and for the map.
     stiffness = backend.full((offsets.shape[0], CELLS), 0.0)
@@ -29,7 +31,9 @@ def run(backend: Backend, offsets: Array, slopes: Array, reach: float, digits: f
     for first in range(0, offsets.shape[1], block):
         names = slice(first, min(first + block, offsets.shape[1]))
         offset, slope, size = (array[:, names, None] for array in (offsets, slopes, sizes))
-        x = xp.minimum(xp.maximum(xp.abs(offset - slope * z) - size * half, 0.0), _DECIDED)
+        x = xp.minimum(
+            xp.maximum(xp.abs(offset - slope * z) - (size * half + BIN / 2), 0.0), _DECIDED
+        )
         stiffness += xp.sum(slope * slope * calm(x), axis=1)
     room, usual = digits - 0.5 * (xp.abs(z) - half) ** 2, 1.0 + LEAST_GROWTH * stiffness
     need = (room * usual / xp.max(usual, axis=1, keepdims=True)) ** 2

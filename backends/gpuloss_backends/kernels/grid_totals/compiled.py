@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.kernels.kernel import contiguous
-from gpuloss_backends.kernels.lanes import as_written, jit
+from gpuloss_backends.kernels.lanes import jit
 
 
 def run(backend: Backend, law: Array, levels: Shape, counts: int) -> Array:
@@ -16,7 +16,6 @@ def run(backend: Backend, law: Array, levels: Shape, counts: int) -> Array:
 
 @jit
 def _add_lines(law: Array, levels: Array, result: Array) -> None:
-    as_written()
     inner, last = levels[-1], result.shape[1] - 1
     for line in range(law.shape[1] // inner):
         lag, rest = 0, line
