@@ -106,13 +106,13 @@ def _sort_into_kinds(offsets: Array, slopes: Array, latest: Array, kinds: Array)
         latest[slot] = 0
     for name in range(offsets.size):
         bins, slope = np.rint(offsets[name] / BIN), slopes[name]
-        slot = np.uint64(int(bins) % _SLOTS if abs(bins) < 1e9 else 0)
-        kind = np.uint64(latest[slot])
+        own = np.uint64(int(bins) % _SLOTS if abs(bins) < 1e9 else 0)
+        kind = np.uint64(latest[own])
         if count > 0 and kinds[kind, 0] == bins * BIN and kinds[kind, 1] == slope:
             kinds[kind, 2] += 1.0
         else:
             kinds[count, 0], kinds[count, 1], kinds[count, 2] = bins * BIN, slope, 1.0
-            latest[slot], count = count, count + 1
+            latest[own], count = count, count + 1
     return count
 
 
