@@ -5,7 +5,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
@@ -25,6 +25,10 @@ PAIRS = {
     "cancelling": (lambda s: np.log(1 + 1 / s), lambda t: special.exprel(-t)),
     "diffusion": (lambda s: np.exp(-np.sqrt(s)) / s, lambda t: special.erfc(0.5 / np.sqrt(t))),
     "growth": (lambda s: 1 / (s - 2), lambda t: np.exp(2 * t)),
+    "slow growth": (
+        lambda s: (s - 0.28) ** -0.3,
+        lambda t: t**-0.7 * np.exp(0.28 * t) / math.gamma(0.3),
+    ),
     "wild growth": (lambda s: 1 / (s - 50), lambda t: np.exp(50 * t)),
     "power": (lambda s: 40320 / s**9, lambda t: t**8),
     "stiff": (lambda s: 1 / (s + 1e4) + 1 / (s + 1), lambda t: np.exp(-1e4 * t) + np.exp(-t)),
@@ -71,6 +75,7 @@ def test_time_zero_is_the_limit_from_the_right(transform, limit):
 
 
 @given(shape=log_uniform(0.2, 40), unit=log_uniform(1e-6, 1e6), other=log_uniform(1e-4, 1e4))
+@example(shape=15.6, unit=1.0, other=20.0)  # its rise looks like a faint, fast wave
 def test_a_value_ignores_the_other_times_and_the_unit(shape, unit, other):
     times = unit * shape * np.array([1.0, other])
     found = gl.invert_laplace(lambda s: (1 + unit * s) ** -shape / s, times)
@@ -95,6 +100,23 @@ def test_a_jump_or_kink_is_reported_with_an_honest_error(power):
 def test_what_is_no_transform_is_refused():
     with pytest.raises(gl.AccuracyError, match="not finite"):
         gl.invert_laplace(lambda s: s * np.nan, 1.0)
+
+
+@pytest.mark.parametrize("rate", [800, 1200, 2000, 1e4, 1e7])
+def test_growth_past_the_largest_number_is_refused(rate):
+    with pytest.raises(gl.AccuracyError, match=r"not finite|e\^700"):
+        gl.invert_laplace(lambda s: 1 / (s - rate) + 1 / (s + 1), 1.0)
+
+
+@given(shape=log_uniform(0.2, 6), rate=st.floats(-3, 30), rows=st.sampled_from([1, 3]))
+def test_many_windows_and_rows_of_different_growth(shape, rate, rows):
+    times, rates = np.geomspace(1e-4, 5, 600), np.linspace(rate, 0, rows)[:, None]
+    found = laguerre.invert(lambda s: (s - rates) ** -shape, times)
+    expected = times ** (shape - 1) / math.gamma(shape) * np.exp(rates * times)
+    size = np.maximum(np.maximum.accumulate(expected, axis=1), 1)
+    assert np.all(
+        np.abs(found.values - expected) <= np.minimum(3 * found.error + 1e-13 * size, 1e-10 * size)
+    )
 
 
 def test_functions_at_high_order_and_large_arguments():

@@ -19,6 +19,7 @@ from gpuloss.numerics.laguerre.sampling import (
     rounding,
     sampled,
 )
+from gpuloss.numerics.laguerre.windows import Rescaled
 from gpuloss.numerics.panels import gauss_rule
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import check_result_size
@@ -120,12 +121,8 @@ def fit_transform(
     """Expand the function that has a Laplace transform."""
     xp, count = backend.xp, len(fixed)
     if count == 1 and fixed[0].damping is None and (horizon := fixed[0].horizon) < math.inf:
-
-        def unit(s: np.ndarray) -> Array:
-            values = sampled(backend, "transform", transform, complex_array(backend, s / horizon))
-            return xp.reshape(values, (math.prod(values.shape[:-1]), s.size))
-
-        rate = float(np.nan_to_num(singularities.growth(backend, unit)).max(initial=0.0))
+        whole = Rescaled(backend, transform, np.array([horizon]))
+        rate = float(np.nan_to_num(singularities.growth(whole)).max(initial=0.0))
         fixed = [fixed[0]._replace(damping=(DAMPING + rate) / horizon)]
 
     def misfit(dagger: Array, axes: Sequence[Axis]) -> Array:
@@ -212,7 +209,8 @@ def fit(
         trial = [a._replace(order=min(a.order, _LAST_SEARCH[count])) for a in axes]
         trial[i] = trial[i]._replace(scale=scale)
         dagger = expand(trial)
-        shares = share(lacking(backend, dagger, i - count, count), dagger)
+        noise = rounding(backend, dagger, count)
+        shares = share(lacking(backend, dagger, noise, i - count, count), dagger)
         # At an absurd scale everything underflows, which is no sign of convergence.
         usable = np.isfinite(shares).all() and bool(xp.any(xp.abs(dagger) > 1e-250))
         return float(np.log(shares + 1e-15).max(initial=-99.0)) if usable else math.inf
@@ -233,7 +231,8 @@ def fit(
                 if fixed[i].scale is None and (unguided or axes[i].order <= _LAST_SEARCH[count]):
                     rescale(i)
             dagger = expand(axes)
-            parts = [lacking(backend, dagger, position, count) for position in positions]
+            noise = rounding(backend, dagger, count)
+            parts = [lacking(backend, dagger, noise, position, count) for position in positions]
             wanted = max(tolerance / magnified / count, 1e-13)
             growing = [
                 i
@@ -244,7 +243,7 @@ def fit(
             ]
             for i in growing:
                 axes[i] = axes[i]._replace(order=2 * axes[i].order)
-        error = sum(parts) + rounding(backend, dagger, count)
+        error = sum(parts) + noise
         if misfit is not None:
             found = misfit(dagger, axes)
             error = xp.maximum(error, xp.max(xp.where(xp.isnan(found), 0.0, found), axis=positions))

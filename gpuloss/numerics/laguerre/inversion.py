@@ -4,11 +4,11 @@ Each window of times is tried with a plain series, whose last terms vouch for th
 Times that this does not settle are done by tapered series on narrow windows.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +18,6 @@ from gpuloss.numerics.laguerre import rules, singularities
 from gpuloss.numerics.laguerre.evaluation import values_at
 from gpuloss.numerics.laguerre.sampling import (
     DAMPING,
-    ROUNDING,
-    Axis,
     axis_for,
     coefficients,
     complex_array,
@@ -27,6 +25,8 @@ from gpuloss.numerics.laguerre.sampling import (
     rounding,
     sampled,
 )
+from gpuloss.numerics.laguerre.tapered import tapered_sums
+from gpuloss.numerics.laguerre.windows import Found, Rescaled
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import check_result_size
 from gpuloss_backends.errors import AccuracyError, warn
@@ -40,16 +40,13 @@ _PLAIN_AXES = [
     axis_for(order, aliasing=aliasing)
     for order, aliasing in ((40, 30), (64, 60), (128, 80), (128, 30), (256, 100), (256, 30))
 ]
-_TAPERED_ORDERS = (*rules.TAPERED_ORDERS, 16384)
-_PROBES = np.linspace(1 / rules.TAPERED_SPAN, 1, 33)
+# Rows times windows. Beyond so many, sampling windows together only takes memory.
+_CASES_AT_ONCE = 64
 # Far up the imaginary axis, where 1 + 1 / s keeps its digits, and yet a delay has died away.
 _NEAR = 20
 _FAR = np.array(
     [10.0 ** (k / 2) + 10.0**k * 1j for k in (*range(_NEAR), 20, 25, 30, 40, 60, 100, 150)]
 )
-
-Sampler: TypeAlias = Callable[[np.ndarray], Array]
-"""Gives the transform at host nodes, in the shape (rows, nodes)."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,38 +96,123 @@ def invert(transform: Callable[..., Any], times: Any, *, tolerance: float = 1e-1
     )
     require("times", dates, (dates == 0) | (dates >= 1e-100), "0, or at least 1e-100")
     backend = current_backend()
-    xp, (distinct, places) = backend.xp, np.unique(dates.ravel(), return_inverse=True)
+    xp, (distinct, places) = backend.xp, _distinct(dates.ravel())
     with backend.activate(), np.errstate(all="ignore"):  # what overflows is refused below
-        batch = sampled(backend, "transform", transform, complex_array(backend, _FAR)).shape[:-1]
-        rows, shape = math.prod(batch), (*batch, *dates.shape)
+        far = sampled(backend, "transform", transform, complex_array(backend, _FAR))
+        rows, shape = math.prod(far.shape[:-1]), (*far.shape[:-1], *dates.shape)
         check_result_size(rows, [dates.shape] * 2)
         if not rows * dates.size:
             return Inversion(backend.empty(shape), backend.empty(shape))
-
-        def sample(s: np.ndarray) -> Array:
-            values = sampled(backend, "transform", transform, complex_array(backend, s))
-            return xp.reshape(values, (rows, s.size))
-
-        found = backend.empty((3, rows, distinct.size))
-        if zeros := int(distinct[0] == 0):
-            found[:, :, 0] = backend.asarray(_at_zero(to_numpy(sample(_FAR)), tolerance))
-        positive = distinct[zeros:]
-        for window in rules.windows(positive, positive, rules.PLAIN_SPAN, positive.size):
-            part = _on_wide_window(backend, sample, positive[window], tolerance)
-            found[:, :, zeros + window.start : zeros + window.stop] = part
-        _report(backend, found, distinct, tolerance)
-        found = xp.take(found, backend.indices(places), axis=2)
-        return Inversion(xp.reshape(found[0, ...], shape), xp.reshape(found[1, ...], shape))
-
-
-def _relative_error(backend: Backend, found: Array) -> Array:
-    """Return the worst error at each time, on the host."""
-    xp = backend.xp
-    return to_numpy(xp.max(found[1, ...] / xp.maximum(found[2, ...], 1.0), axis=0))
+        search = _Search(backend, transform, distinct, rows, tolerance)
+        if distinct[0] == 0:
+            limit = _at_zero(to_numpy(far).reshape(rows, -1), tolerance)
+            search.settle(slice(1), Found(*map(backend.asarray, limit[..., None])))
+        if not _starts_roughly(backend, far):
+            search.by_plain_series()
+        search.by_tapered_series()
+        _report(search.relative, distinct, tolerance)
+        found = search.found[:2]
+        ordered = (
+            found
+            if places is None
+            else [xp.take(a, backend.indices(places), axis=1) for a in found]
+        )
+        return Inversion(*(xp.reshape(array, shape) for array in ordered))
 
 
-def _report(backend: Backend, found: Array, times: np.ndarray, tolerance: float) -> None:
-    errors = _relative_error(backend, found)
+def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the times in order, and where each is among them unless they were in order."""
+    if (times[1:] > times[:-1]).all():
+        return times, None
+    return np.unique(times, return_inverse=True)
+
+
+class _Search:
+    """The best values so far at increasing times, and on the host each time's `relative` error."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        transform: Callable[..., Any],
+        times: np.ndarray,
+        rows: int,
+        tolerance: float,
+    ) -> None:
+        self._backend, self._transform, self._tolerance = backend, transform, tolerance
+        self._times, self._together = times, max(1, _CASES_AT_ONCE // rows)
+        self.found = Found(*(backend.full((rows, times.size), math.inf) for _ in Found._fields))
+        self.relative = np.full(times.size, math.inf)
+
+    def settle(self, window: slice, new: Found) -> None:
+        """Take in values at some of the times, except where those at hand are better."""
+        xp = self._backend.xp
+        own = Found(*(array[:, window] for array in self.found))
+        if np.isfinite(self.relative[window]).any():
+            kept = own.errors < new.errors
+            new = Found(*(xp.where(kept, a, b) for a, b in zip(own, new, strict=True)))
+        for view, array in zip(own, new, strict=True):
+            view[...] = array
+        self.relative[window] = to_numpy(xp.max(new.errors / xp.maximum(new.sizes, 1.0), axis=0))
+
+    def by_plain_series(self) -> None:
+        """Settle the wide windows on which a plain series converges."""
+        backend, xp = self._backend, self._backend.xp
+        wanted = max(self._tolerance * math.exp(-DAMPING), 1e-13)
+        for windows in self._groups(self._times > 0, rules.PLAIN_SPAN):
+            for axis in _PLAIN_AXES:
+                samples = self._rescaled(windows).at(axis.nodes(half=True))
+                dagger = coefficients(backend, samples, [axis])
+                noise = rounding(backend, dagger)
+                error = lacking(backend, dagger, noise) + noise
+                size = xp.max(xp.abs(dagger), axis=-1) + 1e-300
+                converged = to_numpy(xp.max(error / size, axis=0)) <= wanted
+                for i in converged.nonzero()[0].tolist():
+                    x = self._points(windows[i])
+                    values = values_at(backend, axis, dagger[:, i : i + 1, :], [x], tapered=False)
+                    errors = error[:, i : i + 1] * xp.exp(backend.asarray(DAMPING * x))
+                    self.settle(windows[i], Found(values, errors, xp.abs(values)))
+                if not (windows := list(compress(windows, ~converged))):
+                    break
+
+    def by_tapered_series(self) -> None:
+        """Settle the other times, on narrow windows."""
+        times, tolerance = self._times, self._tolerance
+        waiting = (times > 0) & ~(self.relative <= tolerance)
+        if waiting.any() and singularities.overflows(self._rescaled([slice(times.size)])):
+            raise AccuracyError(
+                f"the inverse grows by more than a factor of e^700 up to the time {times[-1]:g}; "
+                "check the signs in the transform, or ask for earlier times"
+            )
+        while groups := self._groups(waiting, rules.TAPERED_SPAN):
+            for windows in groups:
+                points = [self._points(window) for window in windows]
+                found = tapered_sums(self._rescaled(windows), points, tolerance)
+                for window, new in zip(windows, found, strict=True):
+                    self.settle(window, new)
+                    # A steep rise drowns the early values, which then get a window of their own.
+                    relative, own = self.relative[window], times[window]
+                    drowned = relative > max(tolerance, 2 * relative[-1])
+                    is_early = own < own[-1] / 1.1
+                    waiting[window] = drowned & is_early & (relative[-1] < _ONLY_ROUNDING)
+
+    def _groups(self, wanted: np.ndarray, span: float) -> list[list[slice]]:
+        """Cover the `wanted` times with windows, in groups that are sampled together."""
+        times, places, windows = self._times, wanted.nonzero()[0], []
+        while places.size:
+            first = places.searchsorted(times.searchsorted(times[places[-1]] / span))
+            windows.append(slice(int(places[first]), int(places[-1]) + 1))
+            places = places[:first]
+        return [windows[i : i + self._together] for i in range(0, len(windows), self._together)]
+
+    def _rescaled(self, windows: list[slice]) -> Rescaled:
+        ends = self._times[[window.stop - 1 for window in windows]]
+        return Rescaled(self._backend, self._transform, ends)
+
+    def _points(self, window: slice) -> np.ndarray:
+        return self._times[window] / self._times[window.stop - 1]
+
+
+def _report(errors: np.ndarray, times: np.ndarray, tolerance: float) -> None:
     worst = int(np.argmax(errors))
     if not np.isfinite(errors[worst]):
         raise AccuracyError(
@@ -144,6 +226,16 @@ def _report(backend: Backend, found: Array, times: np.ndarray, tolerance: float)
             "a kink, a jump or very fast oscillations, or be too large for that tolerance; invert "
             "its smooth pieces one by one, or pass a larger tolerance"
         )
+
+
+def _starts_roughly(backend: Backend, far: Array) -> bool:
+    """Return whether a row starts with a low, broken power of t, which no plain series follows.
+
+    With a whole power, the transform is real or imaginary far up the imaginary axis.
+    """
+    xp, nearer, last = backend.xp, far[..., _NEAR - 2], far[..., _NEAR - 1]
+    size, smaller_part = xp.abs(last), xp.minimum(xp.abs(xp.real(last)), xp.abs(xp.imag(last)))
+    return bool(xp.any((smaller_part > 0.01 * size) & (size > 1e-5 * xp.abs(nearer))))
 
 
 def _at_zero(samples: np.ndarray, tolerance: float) -> np.ndarray:
@@ -163,111 +255,3 @@ def _at_zero(samples: np.ndarray, tolerance: float) -> np.ndarray:
     error = np.where(grows, 0.0, np.where(vanishes, np.abs(value), error))
     value = np.where(grows, np.sign(value) * np.inf, np.where(vanishes, 0.0, value))
     return np.stack([value, error, np.abs(value)])
-
-
-def _on_wide_window(
-    backend: Backend, sample: Sampler, times: np.ndarray, tolerance: float
-) -> Array:
-    """Return values, errors and the sizes that those are judged by: (3, rows, times)."""
-    xp, top, stop = backend.xp, float(times[-1]), times.size
-    for axis in _PLAIN_AXES:
-        dagger = coefficients(backend, sample(axis.nodes(half=True) / top) / top, [axis])
-        error = lacking(backend, dagger) + rounding(backend, dagger)
-        size = xp.max(xp.abs(dagger), axis=-1) + 1e-300
-        if float(xp.max(error / size)) <= max(tolerance * math.exp(-DAMPING), 1e-13):
-            errors = error[:, None] * xp.exp(backend.asarray(DAMPING / top * times))
-            found = xp.stack(
-                [(values := values_at(backend, axis, dagger, times / top)), errors, xp.abs(values)]
-            )
-            stop = (
-                int((_relative_error(backend, found) > tolerance).nonzero()[0].max(initial=-1)) + 1
-            )
-            break
-    else:
-        found = backend.full((3, dagger.shape[0], times.size), math.inf)
-    while stop:
-        window = next(rules.windows(times[:stop], times[:stop], rules.TAPERED_SPAN, stop))
-        again = _on_narrow_window(backend, sample, times[window], tolerance)
-        so_far = found[:, :, window]
-        found[:, :, window] = xp.where(~(so_far[1, ...] < again[1, ...]), again, so_far)
-        # A steep rise drowns the early values of a window, which then get one of their own.
-        relative = _relative_error(backend, found[:, :, window])
-        failing = relative > max(tolerance, 2 * relative[-1])
-        failing &= (times[window] < times[stop - 1] / 1.1) & (relative[-1] < _ONLY_ROUNDING)
-        stop = window.start + int(failing.nonzero()[0].max(initial=-1)) + 1
-    return found
-
-
-def _on_narrow_window(
-    backend: Backend, sample: Sampler, times: np.ndarray, tolerance: float
-) -> Array:
-    xp, top = backend.xp, float(times[-1])
-
-    def unit(s: np.ndarray) -> Array:
-        return sample(s / top) / top
-
-    scanned = []
-    for scan in singularities.SCANS:
-        unseen, sizes = singularities.unseen_oscillation(backend, unit, scan, _reaches())
-        allowed = 0.1 * tolerance * np.clip(sizes, 1e-300, 1.0) + 1e-14 * sizes
-        first = min(int((allowed < unseen.T).any(axis=1).sum()), len(_TAPERED_ORDERS) - 1)
-        scanned.append(unseen)
-        if not first:
-            break
-    shifts = singularities.growth(backend, unit, _TAPERED_ORDERS[first], scanned[0][:, first])
-    found, x = backend.full((3, shifts.size, times.size), math.nan), times / top
-    for shift in np.unique(shifts[np.isfinite(shifts)]).tolist():
-        own = shifts == shift
-        level, series, error, size = _converged(backend, unit, shift, own, first, tolerance)
-        sums = values_at(backend, rules.tapered_axis(_TAPERED_ORDERS[level]), series, x)
-        growth, magnified = (xp.exp(backend.asarray(rate * x)) for rate in (shift, DAMPING))
-        least = backend.asarray((error + unseen[:, level])[:, None]) * magnified
-        values, errors = growth * sums[0, ...], growth * xp.maximum(xp.abs(sums[1, ...]), least)
-        passed = backend.indices(np.maximum(_PROBES.searchsorted(x) - 1, 0))
-        so_far = xp.maximum(xp.take(backend.asarray(size), passed, axis=1), xp.abs(values))
-        found = xp.where(
-            backend.asarray(own[:, None]) > 0.0, xp.stack([values, errors, so_far]), found
-        )
-    return found
-
-
-def _converged(
-    backend: Backend, unit: Sampler, shift: float, own: np.ndarray, first: int, tolerance: float
-) -> tuple[int, Array, np.ndarray, np.ndarray]:
-    """Raise the order until the rows `own` meet the tolerance, or rounding ends the progress.
-
-    Returns the level, both tapered series, and on the host the damped function's error (rows,)
-    and the function's largest size up to each probe (rows, probes).
-    """
-    xp, before, undamping = backend.xp, math.inf, np.exp((DAMPING + shift) * _PROBES)
-    for level in range(first, len(_TAPERED_ORDERS)):
-        axis, tapers, at_probes, aliasing = _tapered_plan(_TAPERED_ORDERS[level])
-        dagger = coefficients(backend, unit(axis.nodes(half=True) + shift), [axis])
-        series = dagger * backend.asarray(tapers[:, None, :])
-        values, changes = to_numpy(xp.abs(series @ backend.asarray(at_probes)))
-        aliased = xp.max(xp.abs(dagger @ backend.asarray(aliasing)), axis=1) * math.exp(
-            -DAMPING / 2
-        )
-        noise = to_numpy(rounding(backend, dagger))
-        error = changes.max(axis=1) + to_numpy(aliased) + noise
-        size = np.maximum.accumulate(values * undamping, axis=1)
-        # A function that is small throughout is still worth all its digits.
-        goal = np.maximum(size, np.minimum(noise[:, None] / ROUNDING + 1e-300, 1.0))
-        worst = (error[:, None] * undamping / goal)[own].max()
-        if worst <= tolerance / 4 or (worst > before / 2 and (error < 1e3 * noise)[own].all()):
-            break
-        before = worst
-    return level, series, error, size
-
-
-@functools.cache
-def _reaches() -> np.ndarray:
-    return np.array([rules.highest_frequency(rules.tapered_axis(n)) for n in _TAPERED_ORDERS])
-
-
-@functools.cache
-def _tapered_plan(order: int) -> tuple[Axis, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the axis, its two tapers, its damped basis at the probes, and its aliasing probes."""
-    axis = rules.tapered_axis(order)
-    at_probes = rules.functions_at(axis._replace(damping=0.0), _PROBES)
-    return axis, rules.tapers(axis), at_probes, rules.aliasing_probes(axis)

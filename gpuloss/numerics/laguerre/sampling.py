@@ -5,6 +5,7 @@ times the transform at ``damping + scale (1 + z) / (2 (1 - z))``. The unit circl
 ``Re s = damping``. It is sampled between the roots of unity, which leaves out ``s = infinity``.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -30,18 +31,28 @@ class Axis(NamedTuple):
 
     def nodes(self, half: bool) -> np.ndarray:
         """Return where the transform is needed; for a real function the upper half will do."""
-        odd = np.arange(1, self.order if half else 2 * self.order, 2)
-        # As a tangent about the middle, the nodes near the real axis keep all their digits.
-        angles = (self.order - odd) * (math.pi / (2 * self.order))
-        return self.damping + (0.5j * self.scale) * np.tan(angles)
+        return self.damping + self.scale * _on_unit_scale(self.order, half)[0]
 
     def factors(self, half: bool) -> np.ndarray:
         """Return the weight of each node in the discrete Fourier transform."""
-        return (self.nodes(half) - self.damping + self.scale / 2) * ((1 + half) / self.order)
+        return self.scale * _on_unit_scale(self.order, half)[1]
 
     def turns(self) -> np.ndarray:
         """Return the phase that each coefficient owes to the offset of the nodes."""
-        return np.exp(np.arange(self.order) * (-1j * math.pi / self.order))
+        return _turns(self.order)
+
+
+@functools.lru_cache(maxsize=32)
+def _on_unit_scale(order: int, half: bool) -> tuple[np.ndarray, np.ndarray]:
+    odd = np.arange(1, order if half else 2 * order, 2)
+    # As a tangent about the middle, the nodes near the real axis keep all their digits.
+    nodes = 0.5j * np.tan((order - odd) * (math.pi / (2 * order)))
+    return nodes, (nodes + 0.5) * ((1 + half) / order)
+
+
+@functools.lru_cache(maxsize=32)
+def _turns(order: int) -> np.ndarray:
+    return np.exp(np.arange(order) * (-1j * math.pi / order))
 
 
 def axis_for(order: int, horizon: float = 1.0, aliasing: float = _ALIASING) -> Axis:
@@ -67,7 +78,7 @@ def coefficients(backend: Backend, samples: Array, axes: Sequence[Axis]) -> Arra
 
 def sampled(backend: Backend, name: str, function: Callable[..., Any], *points: Array) -> Array:
     """Call a user's function, and return ``batch + the points' shape`` in the points' dtype."""
-    xp, shape = backend.xp, np.broadcast_shapes(*(p.shape for p in points))
+    xp, shape = backend.xp, functools.reduce(np.broadcast_shapes, (p.shape for p in points))
     with np.errstate(all="ignore"):  # what is not finite is reported by the caller
         try:
             values = function(*points)
@@ -104,13 +115,15 @@ def rounding(backend: Backend, dagger: Array, variables: int = 1) -> Array:
     )
 
 
-def lacking(backend: Backend, dagger: Array, position: int = -1, variables: int = 1) -> Array:
+def lacking(
+    backend: Backend, dagger: Array, noise: Array, position: int = -1, variables: int = 1
+) -> Array:
     """Estimate all that one axis of a series lacks, from its last quarter; of shape ``batch``.
 
     The factor covers aliasing, and terms that fall like a power of their number. Terms that
-    are only rounding are left to the caller.
+    are only `noise`, the series' `rounding`, are left to the caller.
     """
     xp, order, summed = backend.xp, dagger.shape[position], tuple(range(-variables, 0))
     last = along(dagger, position, slice(order - max(order // 4, 1), order))
-    noise = rounding(backend, dagger, variables)[(..., *(None,) * variables)] / 16
-    return 4.0 * xp.sum(xp.maximum(xp.abs(last) - noise, 0.0), axis=summed)
+    floor = noise[(..., *(None,) * variables)] / 16
+    return 4.0 * xp.sum(xp.maximum(xp.abs(last) - floor, 0.0), axis=summed)

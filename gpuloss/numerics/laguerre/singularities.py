@@ -1,86 +1,109 @@
-"""What a tapered series cannot see by itself: growth, and oscillations beyond its band.
-
-The function has been scaled so that its last time is 1. A sampler gives its transform at host
-nodes, in the shape (rows, nodes).
-"""
+"""What a tapered series cannot see by itself: growth, and oscillations beyond its band."""
 
 import functools
 import math
-from collections.abc import Callable
+from itertools import chain, pairwise, repeat
 from typing import Any
 
 import numpy as np
 
 from gpuloss.numerics.laguerre import rules
 from gpuloss.numerics.laguerre.sampling import DAMPING, axis_for, complex_array
-from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss.numerics.laguerre.windows import Rescaled
+from gpuloss_backends.backend import Array, to_numpy
 
 SCANS = tuple(np.exp(np.arange(0.0, 18.0, step)) for step in (0.04, 0.002))
 """Frequencies. The finer scan also clears what is steep, but over long before the window."""
 _DIFFERENCES = 16
+_MIDDLE = slice(_DIFFERENCES // 2, -_DIFFERENCES // 2)
 _MOST_NOISE = 1e-5
 # The inverse is looked at this long before 0, and is then at rest to this relative size.
 _BEFORE = np.geomspace(1 / 64, 1 / 4, 7)
 _AT_REST = 1e-9
 _LEAST_ORDER, _CAREFUL_ORDER, _ALIASING = 992, 16384, 56.0
-_SHIFTS, _MARGIN = np.arange(2.0, 704.0, 2.0), 1.5
+_SHIFTS = np.arange(2.0, 704.0, 2.0)
+# A line is taken this far to the right of one that is at rest, where aliasing may still be 1e-9.
+_MARGIN, _FIRST_MARGIN = 1.5, 0.75
+_REAL_SCAN, _POLE, _CLEAR_RATE = np.exp(np.arange(6.0, 18.0, 0.04)), 1e-4, 30.0
 
 
 def unseen_oscillation(
-    backend: Backend, sample: Callable[[np.ndarray], Array], scan: np.ndarray, reaches: np.ndarray
+    windows: Rescaled, scan: np.ndarray, reaches: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the amplitude above each frequency, (rows, reaches), and the function's size (rows,).
+    """Return the amplitude above each frequency, (rows, windows, reaches), and the function's size.
 
     Powers of t and thin layers at 0 are smooth in the logarithm of the frequency. A pole near the
     imaginary axis or a delay is not, and survives high differences at about its own amplitude.
     """
-    xp, s = backend.xp, DAMPING + 1j * scan
-    rough = sample(s) * complex_array(backend, s)
+    backend, xp, frequencies = windows.backend, windows.backend.xp, scan[_MIDDLE]
+    amplitudes, sizes = _roughness(windows, DAMPING + 1j * scan)
+    size = xp.max(sizes[..., : int(scan.searchsorted(10.0))], axis=-1, keepdims=True)
+    # A formula that cancels, such as log(1 + 1 / s), adds noise in proportion to the frequency.
+    line, usual = backend.asarray(frequencies), int(0.7 * frequencies.size)
+    slope = xp.sort(amplitudes / line, axis=-1, stable=False)[..., usual : usual + 1]
+    amplitudes -= xp.minimum(xp.maximum(100.0 * slope, 0.0) * line, _MOST_NOISE * size)
+    edges = [*frequencies.searchsorted(reaches).tolist(), frequencies.size]
+    bands = [xp.max(amplitudes[..., a:b], axis=-1, keepdims=True) for a, b in pairwise(edges)]
+    found = np.maximum(to_numpy(xp.concat([*bands, size], axis=-1)), 0.0)
+    return np.maximum.accumulate(found[..., -2::-1], axis=-1)[..., ::-1], found[..., -1]
+
+
+def _roughness(windows: Rescaled, s: np.ndarray) -> tuple[Array, Array]:
+    """Return the size of the high differences of s F(s) at the middle nodes, and its own size."""
+    xp, rough = windows.backend.xp, windows.at(s) * complex_array(windows.backend, s)
     rough = xp.where(xp.isfinite(rough), rough, xp.zeros_like(rough))
     sizes = xp.abs(rough)
+    rough *= 0.5**_DIFFERENCES
     for _ in range(_DIFFERENCES):
-        rough = 0.5 * (rough[:, 1:] - rough[:, :-1])
-    middle = slice(_DIFFERENCES // 2, -_DIFFERENCES // 2)
-    amplitudes, frequencies = to_numpy(xp.abs(rough) - 1e-14 * sizes[:, middle]), scan[middle]
-    # A formula that cancels, such as log(1 + 1 / s), adds noise in proportion to the frequency.
-    size = to_numpy(xp.max(sizes[:, : int(scan.searchsorted(10.0))], axis=1))
-    slope = np.quantile(amplitudes / frequencies, 0.7, axis=1, keepdims=True)
-    noise = np.clip(100 * slope * frequencies, 0.0, _MOST_NOISE * size[:, None])
-    above = np.maximum.accumulate(np.maximum(amplitudes - noise, 0.0)[:, ::-1], axis=1)[:, ::-1]
-    return above[:, frequencies.searchsorted(reaches)], size
+        rough = rough[..., 1:] - rough[..., :-1]
+    return xp.abs(rough) - 1e-14 * sizes[..., _MIDDLE], sizes
 
 
-def growth(
-    backend: Backend, sample: Callable[[np.ndarray], Array], order: int = 0, unseen: Any = 0.0
-) -> np.ndarray:
-    """Return for each row a rate of growth that the function stays below; NaN if none is found.
+def overflows(window: Rescaled) -> bool:
+    """Return whether a row grows so fast on a single window that `growth` would see nothing.
+
+    Its pole makes the transform rough on the real axis, and a far shorter window confirms it.
+    """
+    xp, (rough, sizes) = window.backend.xp, _roughness(window, _REAL_SCAN)
+    shares = to_numpy(xp.max(rough / xp.max(sizes + 1e-300, axis=-1, keepdims=True), axis=(0, 1)))
+    if not shares.max() > _POLE:
+        return False
+    shortened = _CLEAR_RATE / _REAL_SCAN[_MIDDLE][shares.argmax()]
+    rates = growth(window._replace(ends=window.ends * shortened))
+    return bool((rates > 1.5 * _SHIFTS[-1] * shortened).any())
+
+
+def growth(windows: Rescaled, order: int = 0, unseen: np.ndarray | None = None) -> np.ndarray:
+    """Return rates of growth (rows, windows) that the function stays below; NaN if none is found.
 
     A singularity to the right of the line of sampling makes the inverse start before time 0, so
     the line moves right until it doesn't. `order` is the least that resolves the function, but
-    for oscillations of the host amplitudes `unseen`.
+    for oscillations of the host amplitudes `unseen`, of shape (rows, windows).
     """
-    xp, slack = backend.xp, backend.asarray(4 * np.reshape(unseen, (-1, 1)))
+    backend, xp = windows.backend, windows.backend.xp
 
-    def at_rest(order: int, shift: float) -> np.ndarray:
-        nodes, weights = _before_zero(order)
-        samples = sample(nodes + shift)
+    def at_rest(order: int, shift: float, some: Any) -> np.ndarray:
+        nodes, weights, magnitudes = _before_zero(order)
+        samples = windows.only(some).at(nodes + shift)
         early = xp.abs(xp.real(samples @ complex_array(backend, weights)))
-        size = xp.abs(samples) @ backend.asarray(np.abs(weights))
-        return to_numpy(xp.all((early <= _AT_REST * size + slack) & xp.isfinite(size), axis=1))
+        size = xp.abs(samples) @ backend.asarray(magnitudes)
+        slack = 0.0 if unseen is None else backend.asarray(4 * unseen[:, some, None])
+        return to_numpy(xp.all((early <= _AT_REST * size + slack) & xp.isfinite(size), axis=-1))
 
     order = max(2 * order, _LEAST_ORDER)
-    rates = np.where(at_rest(order, 0.0), 0.0, math.nan)
-    if np.isnan(rates).any():  # something steep just after 0 can look like growth
-        rates = np.where(at_rest(_CAREFUL_ORDER, 0.0), 0.0, rates)
-    for shift in _SHIFTS:
-        if not np.isnan(rates).any():
+    rates = np.where(at_rest(order, -_FIRST_MARGIN, slice(None)), 0.0, math.nan)
+    # Something steep just after 0 can look like growth, so a higher order comes before any shift.
+    for terms, shift in chain([(_CAREFUL_ORDER, -_FIRST_MARGIN)], zip(repeat(order), _SHIFTS)):
+        if not (some := np.isnan(rates).any(axis=0)).any():
             break
-        rates = np.where(np.isnan(rates) & at_rest(order, shift), shift + _MARGIN, rates)
+        settled = np.isnan(rates[:, some]) & at_rest(terms, shift, some)
+        rates[:, some] = np.where(settled, shift + _MARGIN if shift > 0 else 0.0, rates[:, some])
     return rates
 
 
 @functools.cache
-def _before_zero(order: int) -> tuple[np.ndarray, np.ndarray]:
+def _before_zero(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     axis = axis_for(order, 1.0, _ALIASING)
     matrix = rules.functions_at(axis, _BEFORE) * rules.taper(axis, float(_BEFORE[0]))[:, None]
-    return axis.nodes(half=True), rules.sample_weights(axis, matrix, half=True).conj()
+    weights = rules.sample_weights(axis, matrix, half=True).conj()
+    return axis.nodes(half=True), weights, np.abs(weights)
