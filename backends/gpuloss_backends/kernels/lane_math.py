@@ -15,6 +15,7 @@ from gpuloss_backends.kernels.lanes import LANES, VECTOR, WIDTH, fused, repeated
 from gpuloss_backends.philox import MULTIPLIERS, ROUNDS, WORD
 
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
+_PAIRS = ir.VectorType(ir.DoubleType(), 2 * WIDTH)
 _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
 # Added to this, a whole number stands in the low bits of the float.
 _WHOLE = 1.5 * 2.0**_FRACTION_BITS
@@ -120,6 +121,40 @@ def log(builder: Any, x: Any) -> Any:
     s = builder.fdiv(builder.fsub(near_one, _floats(1.0)), builder.fadd(near_one, _floats(1.0)))
     series = _polynomial(builder, builder.fmul(s, s), _LOG_SERIES)
     return fused(builder, _as_floats(builder, twos), _floats(math.log(2)), builder.fmul(s, series))
+
+
+def _complex_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(builder.bitcast(data, _PAIRS.as_pointer()), [arguments[1]])
+
+
+def _shuffled(builder: Any, one: Any, two: Any, lanes: np.ndarray) -> Any:
+    return builder.shuffle_vector(
+        one, two, ir.VectorType(ir.IntType(32), lanes.size)(lanes.tolist())
+    )
+
+
+@intrinsic
+def load_complex(typing: Any, array: Any, index: Any) -> Any:
+    """Return the real and imaginary parts of vector number `index` of a contiguous complex array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = builder.load(_complex_address(context, builder, signature, arguments), align=8)
+        parts = [_shuffled(builder, pairs, pairs, 2 * np.arange(WIDTH) + odd) for odd in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(LANES, 2)(array, types.intp), generate
+
+
+@intrinsic
+def store_complex(typing: Any, array: Any, index: Any, real: Any, imaginary: Any) -> Any:
+    """Undo `load_complex`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = _shuffled(builder, *arguments[2:], np.arange(2 * WIDTH).reshape(2, -1).T.ravel())
+        builder.store(pairs, _complex_address(context, builder, signature, arguments), align=8)
+
+    return types.void(array, types.intp, LANES, LANES), generate
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""``complex_exp(backend, factor, z)`` is ``exp(factor * z)``, at least ``exp(FLOOR)`` in size.
+"""``complex_exp(backend, factor, z)`` is ``exp(factor * z)``, to within 1e-130 if it is tiny.
 
 `factor` is real, of shape (rows or 1, 1), and `z` complex, of shape (rows or 1, points). NumPy's
 own function is scalar code, and would take longer than both FFTs of a compound Poisson law.
@@ -10,9 +10,6 @@ import numpy as np
 
 from gpuloss_backends.backend import Backend
 from gpuloss_backends.kernels.kernel import Kernel
-
-FLOOR = -300.0
-"""Keeps subnormal numbers, which are slow, out of what follows."""
 
 
 def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
