@@ -229,7 +229,7 @@ class Compound(Value):
             beyond = xp.maximum(1.0 - xp.sum(law, axis=1), 0.0)
             return [law, error, beyond, step * xp.sum(tails, axis=1)]
 
-        settled = trusted(Compound, vars(self) | {"step": step})
+        settled = self if step is self.step else trusted(Compound, vars(self) | {"step": step})
         shapes = [(points,), (), (), ()]
         return map_batch(backend, task, [settled], shapes, BYTES_PER_POINT * points)
 

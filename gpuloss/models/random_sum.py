@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from gpuloss.batch import chunk_rows, take_rows
+from gpuloss.batch import take_rows
 from gpuloss.domains import Choice
 from gpuloss.laws.counts import Count
 from gpuloss.numerics.compound_fft import compound_by_fft
 from gpuloss.numerics.compound_panjer import compound_by_panjer
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.chunking import spread_rows
 
 METHOD = Choice(("fft", "panjer"))
 BYTES_PER_POINT = 160
@@ -18,12 +17,11 @@ BYTES_PER_POINT = 160
 def random_sum(
     backend: Backend, count: Count, tails: Array, method: str, tolerance: float
 ) -> tuple[Array, Array]:
-    """Return probabilities (rows, points) and their summed error (rows,).
+    """Return probabilities (rows or 1, points) and their summed error (rows or 1,).
 
     `count` is flat, and `tails` (rows or 1, points) is the chance that a claim passes each point.
     """
     xp = backend.xp
-    tails = spread_rows(backend, tails, max(tails.shape[0], chunk_rows(count)))
     base, factor = count._unmodified(backend)
     if factor is not None:
         tolerance = max(tolerance / float(xp.max(xp.maximum(factor, 1.0))), 1e-16)

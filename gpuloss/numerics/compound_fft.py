@@ -8,13 +8,14 @@ wraps around by ``exp(-tilt * padding)``. Rows that miss the tolerance are redon
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend, to_numpy
-from gpuloss_backends.chunking import merge_rows
-from gpuloss_backends.kernels.tilted_sum import SECTIONS, tilted_sum, tilting
+from gpuloss_backends.chunking import merge_rows, spread_rows
+from gpuloss_backends.kernels.tilted_sum import PROBES, SECTIONS, Tilt, tilted_sum, tilting
+from gpuloss_backends.plans import kept_if_short
 
 _EPSILON = 2.0**-52
 _PADDINGS = (1.25, 2.0, 4.0)
@@ -29,91 +30,47 @@ def compound_by_fft(
 ) -> tuple[Array, Array]:
     """Return the probabilities (rows, points) of the sum, and their summed error (rows,).
 
-    `tails`, of shape (rows, points), is the probability that one claim passes each point.
+    `tails`, of shape (rows or 1, points), is the probability that one claim passes each point.
     """
-    xp, (count, points) = backend.xp, tails.shape
-    # The chance that the sum is 0, and that every claim is on the lattice.
-    ends = xp.concat([tails[:, :1], tails[:, -1:]], axis=1)
-    known = generating(None, -ends)
-    noise = _EPSILON * (math.sqrt(points) * float(xp.max(known[:, 0])) / 4 + 0.9)
+    xp, points = backend.xp, tails.shape[1]
+    no_loss = generating(None, -tails[:, :1])[:, 0]
+    tails, rows = spread_rows(backend, tails, no_loss.shape[0]), np.arange(no_loss.shape[0])
+    noise = _EPSILON * (math.sqrt(points) * float(xp.max(no_loss)) / 4 + 0.9)
     safe_tilt = max(2.0, math.floor(2 * math.log(tolerance / noise)) / 2)
-    rows, subset = np.arange(count), None
-    laws, errors = [], []
+    subset, laws, errors = None, [], []
     for padding in _PADDINGS:
-        plan = _plan(backend, points, padding, min(safe_tilt, math.log(10 / tolerance) / padding))
-        law, error = _transform(
-            backend, functools.partial(generating, subset), tails, ends, known, plan
-        )
+        tilt = min(safe_tilt, math.log(10 / tolerance) / padding)
+        *plan, to_errors = _plan(points, backend, padding, tilt)
+        law, figures = tilted_sum(backend, tails, functools.partial(generating, subset), *plan)
+        error = xp.sum(xp.abs(figures @ to_errors), axis=1) + 2.0 * _EPSILON * math.sqrt(points)
         laws.append((rows, law))
         errors.append((rows, error))
         (failing,) = (to_numpy(error) > tolerance).nonzero()
         if not failing.size:
             break
         subset = rows = rows[failing]
-        index = backend.indices(failing)
-        tails, ends, known = (xp.take(array, index, axis=0) for array in (tails, ends, known))
-    return merge_rows(backend, laws), merge_rows(backend, errors)
+        tails = xp.take(tails, backend.indices(failing), axis=0)
+    law = merge_rows(backend, laws)
+    law[:, 0] = no_loss
+    return law, merge_rows(backend, errors)
 
 
-class _Plan(NamedTuple):
-    """A transform's length and damping, and two small matrices for its error.
-
-    Attributes
-    ----------
-    length : int
-    decay : float
-    to_probes : array, shape (3, 3)
-        Takes the first and last tail, and the damped sum of all, to the claim's transform less 1
-        at frequency 0, and to nudged copies of that and of its limit at high frequencies.
-    to_errors : array, shape (7, 5)
-        Takes the figures of `_transform` to the terms of the error: what wraps around, the noise
-        that shows below zero, and rounding as the tilt and the count magnify it.
-    """
-
-    length: int
-    decay: float
-    to_probes: Array
-    to_errors: Array
-
-
-@functools.lru_cache(maxsize=32)
-def _plan(backend: Backend, points: int, padding: float, tilt: float) -> _Plan:
+@kept_if_short
+def _plan(points: int, backend: Backend, padding: float, tilt: float) -> tuple[Tilt, Array, Array]:
+    """Return the kernel's tilt and probes, and the matrix that takes its figures to error terms."""
     length, decay = SECTIONS * fast_length(math.ceil(padding * points / SECTIONS)), tilt / points
-    first, last, damped_sum = np.eye(3)
-    lowest = math.expm1(-decay) * damped_sum - math.exp(-tilt) * last
-    probes = lowest, (1 - _NUDGE) * lowest, (_NUDGE - 1) * first
-    zero, inside, total, signed_total, peak, nudged_peak, nudged_zero = np.eye(7)
+    # They give the chance that the sum is 0, that every claim is on the lattice, and the peak of
+    # the spectrum. A nudge shows how much the count magnifies the rounding of its argument.
+    first, last, lowest = np.eye(3)
+    probes = np.zeros((3, PROBES))
+    probes.T[:5] = -first, -last, lowest, (1 - _NUDGE) * lowest, (_NUDGE - 1) * first
+    zero, inside, peak, nudged_peak, nudged_zero, *_, total, raised = np.eye(PROBES + 2)
     high = _EPSILON * math.exp(tilt)
     low = 3 * (1 / tilt + 1 / points) * high
-    errors = (
-        1.5 * math.exp(-decay * length) * (inside - total),
-        2 * (total - signed_total),
-        low * peak,
-        low * (nudged_peak - peak) / _NUDGE,
-        high * (nudged_zero - zero) / _NUDGE,
-    )
-    return _Plan(length, decay, *(backend.asarray(np.column_stack(c)) for c in (probes, errors)))
-
-
-def _transform(
-    backend: Backend,
-    generating: Callable[[Array], Array],
-    tails: Array,
-    ends: Array,
-    known: Array,
-    plan: _Plan,
-) -> tuple[Array, Array]:
-    xp, points = backend.xp, tails.shape[1]
-    tilt = tilting(plan.length, backend, points, plan.decay)
-    signed = tilted_sum(backend, tails, generating, tilt)
-    signed[:, 0] = known[:, 0]
-    # Raising noise below zero brings it nearer the truth; the amount raised shows its size.
-    law = xp.maximum(signed, 0.0)
-    totals = xp.sum(law, axis=1, keepdims=True), xp.sum(signed, axis=1, keepdims=True)
-    probes = xp.concat([ends, xp.vecdot(tails, tilt.damping)[:, None]], axis=1) @ plan.to_probes
-    figures = xp.concat([known, *totals, generating(probes)], axis=1)
-    error = xp.sum(xp.abs(figures @ plan.to_errors), axis=1)
-    return law, error + 2.0 * _EPSILON * math.sqrt(points)
+    wrapped = 1.5 * math.exp(-decay * length) * (inside - total)
+    magnified = low * (nudged_peak - peak) / _NUDGE, high * (nudged_zero - zero) / _NUDGE
+    errors = np.column_stack([wrapped, 2 * raised, low * peak, *magnified])
+    return tilting(backend, length, points, decay), backend.asarray(probes), backend.asarray(errors)
 
 
 def fast_length(least: int) -> int:

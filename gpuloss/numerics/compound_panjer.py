@@ -32,14 +32,15 @@ def compound_by_panjer(
         a, b and log P(sum = 0), each (rows or 1,), with a and b adjusted for claims of zero.
     claims : array, shape (rows or 1,)
         The expected number of claims.
-    tails : array, shape (rows, points)
+    tails : array, shape (rows or 1, points)
         The probability that one claim passes each point.
     tolerance : float
     by_fft : callable
         Gives the same result by FFT. With a < 0, as for a binomial count, the recursion can be
         unstable, and its result is kept only where the FFT confirms it.
     """
-    xp, (rows, points) = backend.xp, tails.shape
+    xp, points = backend.xp, tails.shape[1]
+    rows = coefficients[2].shape[0]  # it depends on every parameter
     a, b, log_first = (spread_rows(backend, array, rows) for array in coefficients)
     larger = (tails - tails[:, -1:]) * claims[:, None]
     for negligible in _NEGLIGIBLE, tolerance / 10:

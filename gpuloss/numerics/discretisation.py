@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from gpuloss.domains import Choice
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.plans import kept_if_short
 
 DISCRETISATION = Choice(("mid-point", "left", "right", "mean-preserving"))
 
@@ -40,9 +41,14 @@ def lattice_tails(
         The survival function at points, and its integrals between neighbouring ones.
     """
     if discretisation != "mean-preserving":
-        offset, tie = _THRESHOLDS[discretisation]
-        return sf((backend.arange(0, points) + offset) * (tie * step[:, None]))
+        return sf(_thresholds(points, backend, discretisation) * step[:, None])
     xp, edges = backend.xp, backend.arange(0, points + 1) * step[:, None]
     ends = sf(edges)
     # A cell's average lies between its ends; held there, rounding makes no mass negative.
     return xp.maximum(xp.minimum(areas(edges) / step[:, None], ends[:, :-1]), ends[:, 1:])
+
+
+@kept_if_short
+def _thresholds(points: int, backend: Backend, discretisation: str) -> Array:
+    offset, tie = _THRESHOLDS[discretisation]
+    return (backend.arange(0, points)[None, :] + offset) * tie

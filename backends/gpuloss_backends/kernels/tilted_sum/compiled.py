@@ -16,6 +16,7 @@ from gpuloss_backends.kernels.lane_math import load_complex, store_complex
 from gpuloss_backends.kernels.lanes import (
     WIDTH,
     Lanes,
+    as_written,
     fma,
     helper,
     jit,
@@ -24,19 +25,23 @@ from gpuloss_backends.kernels.lanes import (
     splat,
     store,
 )
-from gpuloss_backends.kernels.tilted_sum import SECTIONS, Tilt, kept_if_short
+from gpuloss_backends.kernels.tilted_sum import PROBES, SECTIONS, Tilt
+from gpuloss_backends.plans import kept_if_short
 
 _QUARTER_TURNS = np.array([1, -1j, -1, 1j])
 
 
-def run(backend: Backend, tails: Array, generating: Callable[[Array], Array], tilt: Tilt) -> Array:
-    """Return the law; the package describes the arguments."""
-    length, damping, undamping, z_less_one = tilt
-    offset, law = np.empty((len(tails), length // 2), np.complex128), np.empty(tails.shape)
-    plan = _plan(length)
-    _transform(contiguous(backend, tails), offset, damping, z_less_one, *plan, False)
-    _transform(law, contiguous(backend, generating(offset)), undamping, z_less_one, *plan, True)
-    return law
+def run(
+    backend: Backend, tails: Array, generating: Callable[[Array], Array], tilt: Tilt, probes: Array
+) -> tuple[Array, Array]:
+    """Return the law and its figures; the package describes the arguments."""
+    rows, (length, damping, undamping, z_less_one) = len(tails), tilt
+    offset = np.empty((rows, length // 2 + PROBES), np.complex128)
+    law, figures = np.empty(tails.shape), np.empty((rows, PROBES + 2))
+    shared = z_less_one, probes, *_plan(length), figures
+    _transform(contiguous(backend, tails), offset, damping, *shared, False)
+    _transform(law, contiguous(backend, generating(offset)), undamping, *shared, True)
+    return law, figures
 
 
 @kept_if_short
@@ -69,59 +74,55 @@ def _transform(
     spectrum: Array,
     scales: Array,
     z_less_one: Array,
+    probes: Array,
     roots: Array,
     twiddles: Array,
     matrices: Array,
+    figures: Array,
     inverse: bool,
 ) -> None:
-    """Take the rows of `values` to those of `spectrum`, or with `inverse` the other way."""
+    """Take the rows of `values` to those of `spectrum`, or with `inverse` the other way.
+
+    As two functions, the directions would each spend a second on compiling the FFT.
+    """
     (rows, points), places, zero = values.shape, roots.size, splat(0.0)
     work, line, mixing = scratch(2 * places), scratch(2 * places), scratch(4 * WIDTH)
-    for v in range(4 * WIDTH):
-        store(mixing, v, load(matrices, v))
+    for i in range(4 * WIDTH):
+        store(mixing, i, load(matrices, i))
     for row in range(rows):
+        own, waves = values[row], spectrum[row]
         # A constant is taken out: the atom at 0 would leave its rounding on every other point.
-        constant = spectrum[row, places * WIDTH // 2].real if inverse else values[row, points - 1]
+        constant = waves[places * WIDTH // 2].real if inverse else own[points - 1]
         if inverse:
             for place in range(places):
-                x, y = load_complex(spectrum, row * places + place)
+                x, y = load_complex(waves, place)
                 store(work, 2 * place, x - splat(constant))
                 store(work, 2 * place + 1, zero - y)
         else:
             for k in range(points):
-                line[k] = (values[row, k] - constant) * scales[k]
+                line[k] = (own[k] - constant) * scales[k]
             for k in range(line.size - points):
                 line[np.uint64(points + k)] = 0.0
             for place in range(places):
                 x, y = _mixed(mixing, line, place, places)
-                cosine, sine = load_complex(twiddles, place)
-                _turned(work, place, x, y, cosine, sine)
+                u, v = load_complex(twiddles, place)
+                _turned(work, place, x, y, u, v)
         found = _fft(work, line, roots)
-        if not inverse:
+        if inverse:
+            for place in range(places):
+                u, v = load_complex(twiddles, place)
+                _turned(found, place, load(found, 2 * place), load(found, 2 * place + 1), u, v)
+            for place in range(places):
+                _unmix(mixing, found, place)
+            store(figures[row], 0, load_complex(waves, places)[0])
+            figures[row, PROBES], figures[row, PROBES + 1] = _unfold(found, scales, constant, own)
+        else:
             for place in range(places):
                 x, y = load(found, 2 * place), load(found, 2 * place + 1)
                 u, v = load_complex(z_less_one, place)
-                real = x * u - y * v - splat(constant)
-                store_complex(spectrum, row * places + place, real, fma(x, v, y * u))
-            continue
-        for place in range(places):
-            cosine, sine = load_complex(twiddles, place)
-            _turned(found, place, load(found, 2 * place), load(found, 2 * place + 1), cosine, sine)
-        for place in range(places):
-            _unmix(mixing, found, place)
-        for section in range(SECTIONS):
-            # Section q has the cosine sum number min(q, 16 - q), and the sine sum before that.
-            folded = min(section, SECTIONS - section)
-            cosine_share, sine_share = (
-                (section < WIDTH) - 1.0 * (section > WIDTH),
-                1.0 * (section > 0),
-            )
-            for place in range(min(places, points - section * places)):
-                k, at = np.uint64(section * places + place), place * SECTIONS
-                value = cosine_share * found[np.uint64(at + folded)]
-                value += sine_share * found[np.uint64(at + WIDTH - 1 + folded)]
-                values[row, k] = value * scales[k]
-        values[row, 0] += constant
+                store_complex(waves, place, x * u - y * v - splat(constant), fma(x, v, y * u))
+            x = fma(splat(own[0]), load(probes, 0), splat(constant) * load(probes, 1))
+            store_complex(waves, places, fma(splat(waves[0].real), load(probes, 2), x), zero)
 
 
 @helper
@@ -150,6 +151,22 @@ def _unmix(mixing: Array, data: Array, place: int) -> None:
 
 
 @helper
+def _unfold(sums: Array, scales: Array, first: float, law: Array) -> tuple[float, float]:
+    """Fill in the law from what `_unmix` left; return its total and the amount raised."""
+    places, total, raised = sums.size // SECTIONS, 0.0, 0.0
+    for section in range(SECTIONS):
+        folded = min(section, SECTIONS - section)
+        cosine, sine = (section < WIDTH) - 1.0 * (section > WIDTH), 1.0 * (section > 0)
+        for place in range(min(places, law.size - section * places)):
+            k, at = np.uint64(section * places + place), np.uint64(place * SECTIONS + folded)
+            value = (cosine * sums[at] + sine * sums[at + np.uint64(WIDTH - 1)]) * scales[k]
+            value += 0.0 if k else first
+            law[k] = kept = 0.0 if value < 0.0 else value
+            total, raised = total + kept, raised + (kept - value)
+    return total, raised
+
+
+@helper
 def _turned(data: Array, place: int, x: Lanes, y: Lanes, cosine: Lanes, sine: Lanes) -> None:
     """Store ``(x + iy) (cosine + i sine)``."""
     store(data, 2 * place, x * cosine - y * sine)
@@ -159,6 +176,7 @@ def _turned(data: Array, place: int, x: Lanes, y: Lanes, cosine: Lanes, sine: La
 @helper
 def _fft(data: Array, spare: Array, roots: Array) -> Array:
     """Transform the complex vectors of `data`; return whichever array then holds them."""
+    as_written()
     size, run = roots.size, 1
     while run < size:
         left = size // run

@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable
 
 from gpuloss_backends.backend import Array, Backend
-from gpuloss_backends.kernels.tilted_sum import Tilt, kept_if_short
+from gpuloss_backends.kernels.tilted_sum import Tilt
+from gpuloss_backends.plans import kept_if_short
 
 
-def run(backend: Backend, tails: Array, generating: Callable[[Array], Array], tilt: Tilt) -> Array:
-    """Return the law; the package describes the arguments."""
+def run(
+    backend: Backend, tails: Array, generating: Callable[[Array], Array], tilt: Tilt, probes: Array
+) -> tuple[Array, Array]:
+    """Return the law and its figures; the package describes the arguments."""
     length, damping, undamping, z_less_one = tilt
     xp, (rows, points), half = backend.xp, tails.shape, length // 2
     twist, outside = _twist(length, backend), tails[:, -1:]
@@ -17,8 +20,13 @@ def run(backend: Backend, tails: Array, generating: Callable[[Array], Array], ti
     offset = xp.fft.fft((padded[:, :half] - 1j * padded[:, half:]) * twist, axis=1)
     offset *= z_less_one
     offset -= outside
-    halves = xp.fft.ifft(generating(offset), axis=1) / twist
-    return xp.concat([xp.real(halves), -xp.imag(halves)], axis=1)[:, :points] * undamping
+    ends = xp.concat([tails[:, :1], outside, xp.real(offset[:, :1])], axis=1)
+    spectrum = generating(xp.concat([offset, xp.astype(ends @ probes, offset.dtype)], axis=1))
+    halves = xp.fft.ifft(spectrum[:, :half], axis=1) / twist
+    signed = xp.concat([xp.real(halves), -xp.imag(halves)], axis=1)[:, :points] * undamping
+    law = xp.maximum(signed, 0.0)
+    sums = [xp.sum(array, axis=1, keepdims=True) for array in (law, law - signed)]
+    return law, xp.concat([xp.real(spectrum[:, half:]), *sums], axis=1)
 
 
 @kept_if_short
