@@ -25,6 +25,7 @@ _FLAG = Instance((bool, np.bool_), "True or False")
 _BYTES_PER_SLOT = 128
 # More candidates than this at a time leave a CPU's cache.
 _CPU_SLOTS = 2**17
+_THREAD_WORTHY_SLOTS = 2**14
 _PROBES = 1024
 
 Sums: TypeAlias = Callable[[Array], Array]
@@ -122,9 +123,14 @@ class Run(Value):
         slots = min(slots, _CPU_SLOTS) if backend.form == "compiled" else slots
         length = thinning.round_length(thinning.expected_candidates(backend, process))
         if process.closed_form is not None and not self.keep_paths:
-            length = min(length, 8) if backend.form == "portable" else 2  # no events are held
-        size = slots // (process.rows * max(length, width))
-        return range(0, self.paths, max(8, size - size % 8)), slots
+            length = min(length, 8) if backend.form == "portable" else 1  # no events are held
+        size = max(8, slots // (process.rows * max(length, width)))
+        # Equal blocks, and as many for each thread.
+        threads = (
+            backend.threads if self.paths * process.rows * length >= _THREAD_WORTHY_SLOTS else 1
+        )
+        blocks = threads * math.ceil(self.paths / (size * threads))
+        return range(0, self.paths, 8 * math.ceil(self.paths / (8 * blocks))), slots
 
     def _average(
         self,

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,19 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from gpuloss_backends.kernels.lanes import LANES, VECTOR, WIDTH, fused, repeated
+from gpuloss_backends.backend import Array
+from gpuloss_backends.kernels.lanes import (
+    LANES,
+    VECTOR,
+    WIDTH,
+    fma,
+    fused,
+    helper,
+    load,
+    repeated,
+    splat,
+    store,
+)
 from gpuloss_backends.philox import MULTIPLIERS, ROUNDS, WORD
 
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -21,8 +33,8 @@ _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
 _WHOLE = 1.5 * 2.0**_FRACTION_BITS
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
-SMALL = 0.347
-"""Half of log 2, rounded up: the largest size of an argument of `exp_of_small`."""
+SMALL, TINY = 0.347, 0.1
+"""The largest arguments of `exp_of_small`, half of log 2 rounded up, and of `exp_of_tiny`."""
 
 
 def _floats(value: float) -> Any:
@@ -57,8 +69,8 @@ def economised(series: Iterable[float], low: float, high: float, terms: int) -> 
 
 
 # The leading terms stay exact, so that exp(0) is 1 and a logarithm near 0 keeps its digits.
-_EXP_TAIL = economised((1 / math.factorial(n) for n in range(2, 15)), -SMALL, SMALL, 10)
-_EXP_SERIES = [1.0, 1.0, *_EXP_TAIL]
+_TAYLOR = [1 / math.factorial(n) for n in range(15)]
+_EXP_SERIES = [1.0, 1.0, *economised(_TAYLOR[2:], -SMALL, SMALL, 10)]
 _LOG_SERIES = [2.0, *economised((2 / n for n in range(3, 23, 2)), 0.0, 0.02944, 7)]
 
 
@@ -89,13 +101,30 @@ def polynomial(coefficients: Iterable[float]) -> Any:
     return lane_function(functools.partial(_polynomial, coefficients=tuple(coefficients)))
 
 
+def short_loop_polynomial(coefficients: Sequence[float]) -> Any:
+    """Return the same by Horner's rule: fewer operations, for loops short enough to overlap."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        terms = map(_floats, reversed(coefficients))
+        return functools.reduce(lambda high, low: fused(builder, high, x, low), terms)
+
+    return lane_function(emit)
+
+
 exp_of_small = polynomial(_EXP_SERIES)
+exp_of_tiny = short_loop_polynomial([1.0, *economised(_TAYLOR[1:], -TINY, TINY, 8)])
 
 
 @lane_function
 def nearest_whole(builder: Any, x: Any) -> Any:
     """Round x, which is below 2**51 in size."""
     return builder.fsub(builder.fadd(x, _floats(_WHOLE)), _floats(_WHOLE))
+
+
+@lane_function
+def integer_bits(builder: Any, x: Any) -> Any:
+    """Return whole numbers below 2**51 in the form that `store` puts in an int64 array."""
+    return builder.bitcast(_as_words(builder, x), VECTOR)
 
 
 @lane_function
@@ -111,16 +140,41 @@ def exp(builder: Any, x: Any) -> Any:
     return builder.bitcast(builder.add(builder.bitcast(series, _WORDS), exponent), VECTOR)
 
 
-@lane_function
-def log(builder: Any, x: Any) -> Any:
-    """Return the logarithm of positive, normal x, to three units in the last place."""
+def _ratio_and_twos(builder: Any, x: Any) -> tuple[Any, Any]:
+    """Return a small s and a whole n such that x is ``2**n (1 + s) / (1 - s)``."""
     bits, shift = builder.bitcast(x, _WORDS), _words(_FRACTION_BITS)
     biased = builder.lshr(builder.add(bits, _words(_bits_of(1.0) - _bits_of(0.5**0.5))), shift)
     twos = builder.sub(biased, _words(_EXPONENT_BIAS))
     near_one = builder.bitcast(builder.sub(bits, builder.shl(twos, shift)), VECTOR)
     s = builder.fdiv(builder.fsub(near_one, _floats(1.0)), builder.fadd(near_one, _floats(1.0)))
+    return s, _as_floats(builder, twos)
+
+
+@lane_function
+def log(builder: Any, x: Any) -> Any:
+    """Return the logarithm of positive, normal x, to three units in the last place."""
+    s, twos = _ratio_and_twos(builder, x)
     series = _polynomial(builder, builder.fmul(s, s), _LOG_SERIES)
-    return fused(builder, _as_floats(builder, twos), _floats(math.log(2)), builder.fmul(s, series))
+    return fused(builder, twos, _floats(math.log(2)), builder.fmul(s, series))
+
+
+_ratio = lane_function(lambda builder, x: _ratio_and_twos(builder, x)[0])
+_twos = lane_function(lambda builder, x: _ratio_and_twos(builder, x)[1])
+
+
+_log_series = short_loop_polynomial(_LOG_SERIES)
+
+
+@helper
+def log_in_place(values: Array, spare: Array) -> None:
+    """Take `log` of as many vectors as `spare` has. In two loops, nothing waits for a division."""
+    for v in range(spare.size // WIDTH):
+        x = load(values, v)
+        store(values, v, _ratio(x))
+        store(spare, v, _twos(x))
+    for v in range(spare.size // WIDTH):
+        s = load(values, v)
+        store(values, v, fma(load(spare, v), splat(math.log(2)), s * _log_series(s * s)))
 
 
 def _complex_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
