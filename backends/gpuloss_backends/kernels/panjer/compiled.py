@@ -20,22 +20,27 @@ def run(
 ) -> Array:
     """Run the recursion; the package describes the arguments."""
     terms, shrinks = np.empty((a.size, points)), np.zeros(a.size)
-    _recur(*[contiguous(backend, array) for array in (a, b, masses)], terms, shrinks)
+    _recur(*[contiguous(backend, array) for array in (a, b, masses)], bool(a.any()), terms, shrinks)
     return rescaled(backend, terms, log_first, shrinks)
 
 
 @jit
-def _recur(a: Array, b: Array, masses: Array, result: Array, shrinks: Array) -> None:
+def _recur(
+    a: Array, b: Array, masses: Array, has_plain: bool, result: Array, shrinks: Array
+) -> None:
     support, points = masses.shape[1], result.shape[1]
     # Copy `lane` of the weights starts at that index, so that every load is aligned.
     stride = (support + _BLOCK) // WIDTH + 2
-    plain, weighted = scratch(stride * WIDTH), scratch(stride * WIDTH)
+    plain, weighted = scratch(stride * (WIDTH if has_plain else 1)), scratch(stride * WIDTH)
     plain_sums, weighted_sums = scratch(4), scratch(4)
     for row in range(a.size):
-        for lane in range(WIDTH):
-            for j in range(max(lane, 1), support):
-                plain[lane * stride * WIDTH + j - lane] = a[row] * masses[row, j]
-                weighted[lane * stride * WIDTH + j - lane] = b[row] * j * masses[row, j]
+        for j in range(1, support):
+            plain[j], weighted[j] = a[row] * masses[row, j], b[row] * j * masses[row, j]
+        for lane in range(1, WIDTH):
+            for vector in range(stride - 1):
+                store(weighted, lane * stride + vector, load(weighted[lane:], vector))
+                if has_plain:
+                    store(plain, lane * stride + vector, load(plain[lane:], vector))
         terms, oldest = result[row], 0
         for start in range(0, points, _BLOCK):
             low = max(oldest, start - support + 1)
