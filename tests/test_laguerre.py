@@ -97,15 +97,21 @@ def test_a_jump_or_kink_is_reported_with_an_honest_error(power):
     assert np.all(missed <= np.minimum(found.error, 0.05))
 
 
+@pytest.mark.parametrize("delay", [1e-3, 0.02, 0.1])
+def test_a_short_delay_is_not_taken_for_growth(delay):
+    with pytest.warns(gl.AccuracyWarning, match="kink, a jump"):
+        assert_close(gl.invert_laplace(lambda s: np.exp(-delay * s) / s, 1.0), 1.0, atol=1e-4)
+
+
 def test_what_is_no_transform_is_refused():
     with pytest.raises(gl.AccuracyError, match="not finite"):
         gl.invert_laplace(lambda s: s * np.nan, 1.0)
 
 
-@pytest.mark.parametrize("rate", [800, 1200, 2000, 1e4, 1e7])
-def test_growth_past_the_largest_number_is_refused(rate):
+@pytest.mark.parametrize("pole", [800, 1200, 2000, 3000 + 1000j, 1e7])
+def test_growth_past_the_largest_number_is_refused(pole):
     with pytest.raises(gl.AccuracyError, match=r"not finite|e\^700"):
-        gl.invert_laplace(lambda s: 1 / (s - rate) + 1 / (s + 1), 1.0)
+        gl.invert_laplace(lambda s: 1 / (s - pole) + 1 / (s - np.conj(pole)) + 1 / s, 1.0)
 
 
 @given(shape=log_uniform(0.2, 6), rate=st.floats(-3, 30), rows=st.sampled_from([1, 3]))

@@ -90,10 +90,8 @@ def invert_laplace(transform: Callable[..., Any], times: Any, *, tolerance: floa
 def invert(transform: Callable[..., Any], times: Any, *, tolerance: float = 1e-10) -> Inversion:
     """Do what `invert_laplace` does, and return the values with their estimated error."""
     FUNCTION.check("transform", transform)
-    dates, tolerance = (
-        np.asarray(_TIMES.check("times", times)),
-        TOLERANCE.check("tolerance", tolerance),
-    )
+    dates = np.asarray(_TIMES.check("times", times))
+    tolerance = TOLERANCE.check("tolerance", tolerance)
     require("times", dates, (dates == 0) | (dates >= 1e-100), "0, or at least 1e-100")
     backend = current_backend()
     xp, (distinct, places) = backend.xp, _distinct(dates.ravel())
@@ -111,13 +109,10 @@ def invert(transform: Callable[..., Any], times: Any, *, tolerance: float = 1e-1
             search.by_plain_series()
         search.by_tapered_series()
         _report(search.relative, distinct, tolerance)
-        found = search.found[:2]
-        ordered = (
-            found
-            if places is None
-            else [xp.take(a, backend.indices(places), axis=1) for a in found]
-        )
-        return Inversion(*(xp.reshape(array, shape) for array in ordered))
+        found = list(search.found[:2])
+        if places is not None:
+            found = [xp.take(array, backend.indices(places), axis=1) for array in found]
+        return Inversion(*(xp.reshape(array, shape) for array in found))
 
 
 def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

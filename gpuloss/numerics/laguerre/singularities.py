@@ -24,7 +24,9 @@ _LEAST_ORDER, _CAREFUL_ORDER, _ALIASING = 992, 16384, 56.0
 _SHIFTS = np.arange(2.0, 704.0, 2.0)
 # A line is taken this far to the right of one that is at rest, where aliasing may still be 1e-9.
 _MARGIN, _FIRST_MARGIN = 1.5, 0.75
-_REAL_SCAN, _POLE, _CLEAR_RATE = np.exp(np.arange(6.0, 18.0, 0.04)), 1e-4, 30.0
+# It starts early, so that roughness is judged against the size of the whole transform.
+_REAL_SCAN = np.exp(np.arange(1.5, 18.0, 0.04))
+_LEAST_POLE, _CLEAR_RATE = 1e-12, 30.0
 
 
 def unseen_oscillation(
@@ -66,11 +68,15 @@ def overflows(window: Rescaled) -> bool:
     """
     xp, (rough, sizes) = window.backend.xp, _roughness(window, _REAL_SCAN)
     shares = to_numpy(xp.max(rough / xp.max(sizes + 1e-300, axis=-1, keepdims=True), axis=(0, 1)))
-    if not shares.max() > _POLE:
+    # The noise of a formula that cancels is in proportion to s.
+    nodes = _REAL_SCAN[_MIDDLE]
+    slopes = np.where(nodes > _SHIFTS[-1], shares / nodes, 0.0)
+    peak = int(slopes.argmax())
+    if not (shares[peak] > _LEAST_POLE and slopes[peak] > 100 * max(np.median(slopes), 0.0)):
         return False
-    shortened = _CLEAR_RATE / _REAL_SCAN[_MIDDLE][shares.argmax()]
+    shortened = _CLEAR_RATE / nodes[peak]
     rates = growth(window._replace(ends=window.ends * shortened))
-    return bool((rates > 1.5 * _SHIFTS[-1] * shortened).any())
+    return bool(((rates > 1.5 * _SHIFTS[-1] * shortened) & (rates < 2 * _CLEAR_RATE)).any())
 
 
 def growth(windows: Rescaled, order: int = 0, unseen: np.ndarray | None = None) -> np.ndarray:

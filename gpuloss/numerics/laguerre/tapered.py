@@ -38,7 +38,7 @@ class _Plan(NamedTuple):
 
 
 class _Lines(NamedTuple):
-    """Host arrays: each line's window, shift and first level, and the rows (rows, lines) it serves."""
+    """On the host: each line's window, shift and first level, and its rows (rows, lines)."""
 
     window: np.ndarray
     shift: np.ndarray
@@ -76,11 +76,8 @@ def tapered_sums(windows: Rescaled, points: Sequence[np.ndarray], tolerance: flo
     for level, done, series, error, size in _converge(windows, lines, tolerance):
         own = lines.window[done].tolist()
         sums = values_at(backend, _plan(level).axis, series, [points[w] for w in own], tapered=True)
-        least, sizes, stop = (
-            backend.asarray(error + unseen[:, own, level]),
-            backend.asarray(size),
-            0,
-        )
+        least, sizes = backend.asarray(error + unseen[:, own, level]), backend.asarray(size)
+        stop = 0
         for i, (line, window) in enumerate(zip(done, own, strict=True)):
             x = points[window]
             start, stop = stop, stop + x.size
@@ -133,9 +130,8 @@ def _converge(windows: Rescaled, lines: _Lines, tolerance: float) -> Iterator[_C
     backend, xp = windows.backend, windows.backend.xp
     first, before = lines.first.copy(), np.full(lines.first.size, math.inf)
     while (level := int(first.min())) < len(_ORDERS):
-        some = (first == level).nonzero()[0][
-            : max(1, _TERMS_AT_ONCE // _ORDERS[level] // len(lines.serves))
-        ]
+        most = max(1, _TERMS_AT_ONCE // (_ORDERS[level] * len(lines.serves)))
+        some = np.flatnonzero(first == level)[:most]
         axis, taper, at_probes, checks = _plan(level)
         shift, others = lines.shift[some, None], ~lines.serves[:, some]
         samples = windows.only(lines.window[some]).at(axis.nodes(half=True) + shift)
@@ -158,10 +154,9 @@ def _converge(windows: Rescaled, lines: _Lines, tolerance: float) -> Iterator[_C
         done = (worst <= tolerance / 4) | stalled | (level == len(_ORDERS) - 1)
         before[some], first[some] = worst, np.where(done, len(_ORDERS), level + 1)
         if done.any():
-            kept = xp.take(
-                dagger * backend.asarray(taper), backend.indices(done.nonzero()[0]), axis=1
-            )
-            yield _Converged(level, some[done], kept, error[:, done], size[:, done])
+            kept = xp.take(dagger, backend.indices(np.flatnonzero(done)), axis=1)
+            series = kept * backend.asarray(taper)
+            yield _Converged(level, some[done], series, error[:, done], size[:, done])
 
 
 @functools.cache
