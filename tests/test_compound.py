@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import gpuloss as gl
+from gpuloss.numerics.common_unit import common_unit
 from gpuloss_backends.backend import Backend
 from support.backends import STRICT, assert_close, count_waits, host
 from support.claims import ONE, counts, poisson_gamma_sf, severities
@@ -264,6 +265,35 @@ def test_a_chosen_grid_keeps_the_atoms_at_zero_and_at_a_limit(backend):
     capped = gl.compound(gl.Poisson(mean=1), gl.Layer(gl.Exponential(mean=10), limit=10 / 3))
     below, at = host(capped.cdf([10 / 3 - 1e-9, 10 / 3]))
     assert at - below == pytest.approx(np.exp(-1 - 1 / 3), abs=1e-4)
+
+
+@given(
+    wholes=st.lists(st.integers(0, 3000), min_size=1, max_size=6),
+    unit=st.sampled_from([1.0, 0.05, 1 / 3, np.pi, 2.5e9, 7e-25]),
+)
+def test_the_common_unit_is_the_greatest_common_divisor(wholes, unit):
+    amounts = unit * np.array([wholes, np.multiply(wholes, 6)])
+    expected = np.gcd.reduce(wholes) * unit * np.array([1, 6])
+    assert_close(common_unit(Backend(), amounts), expected, rtol=1e-15)
+
+
+def test_the_common_unit_of_typed_amounts_is_exact_and_that_of_others_is_none(backend):
+    amounts = [[0.3, 0.5], [100.1 - 100, 900], [3, 1e8], [1, 2**0.5], [1e-20, 1], [0, 0]]
+    assert host(common_unit(backend, backend.asarray(amounts))).tolist() == [0.1, 0.1, 1, 0, 1, 0]
+
+
+def test_thirds_get_an_exact_grid(backend):
+    law = gl.compound(gl.Poisson(mean=2), gl.SeverityTable([1 / 3, 2 / 3], [0.5, 0.5]))
+    assert_close(law.cdf([0.33, 1 / 3, 2 / 3]), np.exp(-2) * np.array([1, 2, 3.5]), atol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["fft", "panjer"])
+def test_rows_may_differ_in_their_count_alone(backend, method):
+    count = gl.ZeroModified(gl.Poisson(mean=[[2], [5]]), zero=[0, 0.4])
+    law = gl.compound(count, ONE, step=1, points=9, method=method)
+    mean, zero = np.array([2, 5])[:, None, None], np.array([0, 0.4])[:, None]
+    expected = stats.poisson.pmf(np.arange(9), mean) * (1 - zero) / -np.expm1(-mean)
+    assert_close(law.probabilities, np.where(np.arange(9) > 0, expected, zero), atol=1e-10)
 
 
 @pytest.mark.parametrize("mean", [2, 50, 3000])

@@ -11,6 +11,7 @@ from gpuloss.laws.counts import Count
 from gpuloss.laws.severity import Severity
 from gpuloss.lookup import look_up
 from gpuloss.models.random_sum import BYTES_PER_POINT, random_sum
+from gpuloss.numerics.common_unit import common_unit
 from gpuloss.numerics.discretisation import lattice_tails
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import AccuracyError, InputError, warn
@@ -83,16 +84,6 @@ def choose_grid(
     return Grid(np.asarray(step), points, bool(exact.all()))
 
 
-def common_unit(values: np.ndarray) -> np.ndarray:
-    """Return the largest number of which each row holds whole multiples; 0 if there is none."""
-    largest = values.max(axis=-1, keepdims=True)
-    scale = 10.0 ** (11 - np.floor(np.log10(np.where(largest > 0, largest, 1.0))))
-    whole = np.rint(values * scale)
-    exact = np.abs(whole - values * scale).max(axis=-1) < 0.01
-    unit = np.where(exact, np.gcd.reduce(whole.astype(np.int64), axis=-1) / scale[..., 0], 0.0)
-    return np.where(((values == largest) | (values == 0)).all(axis=-1), largest[..., 0], unit)
-
-
 def _dividing(step: np.ndarray, unit: np.ndarray, up: bool) -> np.ndarray:
     """Adjust a step so that multiples of a larger `unit`, such as a limit, are on the lattice."""
     steps = np.maximum(unit / step, 1.0)
@@ -139,9 +130,9 @@ def _needs(backend: Backend, count: Count, severity: Severity) -> list[Array]:
     per_claim = 6 * _ADDED_VARIANCE / (claims * positive + 1.0)
     coarsest = xp.maximum(spread, typical / 2) * xp.sqrt(per_claim)
     atoms = severity._atoms(backend)
-    unit = np.zeros(1) if atoms is None else common_unit(to_numpy(atoms.values))
+    unit = backend.full((1,), 0.0) if atoms is None else common_unit(backend, atoms.values)
     discrete = backend.full((1,), float(severity._continuous(backend) is None))
-    return [reach, fine[:, 0], coarsest[:, 0], backend.asarray(unit), discrete]
+    return [reach, fine[:, 0], coarsest[:, 0], unit, discrete]
 
 
 def _shortened(

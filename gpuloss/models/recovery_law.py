@@ -10,7 +10,7 @@ from gpuloss.bounded_distribution import BoundedDistribution, bounded
 from gpuloss.laws.counts import Poisson
 from gpuloss.models.random_sum import BYTES_PER_POINT, random_sum
 from gpuloss.models.recovery_payments import Payments
-from gpuloss.numerics.common_unit import lattice_for
+from gpuloss.numerics.common_unit import common_unit
 from gpuloss.values import trusted
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import map_chunks, spread_rows
@@ -131,23 +131,16 @@ class Solver:
         def task(backend: Backend, flat: "RecoveryProcess") -> list[Array]:
             if (atoms := flat.payment._atoms(backend)) is None:
                 return [backend.full((1,), 1.0)]
-            debt, rate, values = map(to_numpy, (flat.debt, flat.rate, atoms.values))
-            shares = np.where(rate[:, None] == 0, np.minimum(values / debt[:, None], 1.0), 1.0)
-            return [backend.asarray(_common_denominators(shares))]
+            xp, shares = backend.xp, backend.xp.minimum(atoms.values / flat.debt[:, None], 1.0)
+            shares = xp.where(flat.rate[:, None] == 0.0, shares, 1.0)
+            unit = common_unit(backend, xp.concat([shares, xp.ones_like(shares[:, :1])], axis=1))
+            return [xp.round(1.0 / xp.where(unit * _MOST_EXACT_CELLS >= 1.0, unit, 1.0))]
 
         parts = to_numpy(map_batch(self._backend, task, [self._process], [()], 2**16)[0])
         cells = 1
         for part in np.unique(parts).astype(np.int64).tolist():
             cells = both if (both := math.lcm(cells, part)) <= _MOST_EXACT_CELLS else cells
         return cells * 2 ** max(0, math.ceil(math.log2(_FIRST_CELLS / cells)))
-
-
-def _common_denominators(shares: np.ndarray) -> np.ndarray:
-    """Return for each row the fewest cells on whose edges its `shares` lie, or 1 if too many."""
-    with_debt = np.column_stack([shares, np.ones(len(shares))])
-    lattice = lattice_for(with_debt, _MOST_EXACT_CELLS * with_debt.shape[1] + 1, otherwise=1)
-    cells = lattice.sizes[:, -1]
-    return np.where(lattice.exact & (cells <= _MOST_EXACT_CELLS), cells, 1.0)
 
 
 def _engine_tolerance(process: "RecoveryProcess") -> float:
