@@ -1,6 +1,7 @@
 """Severities and counts against SciPy and quadrature."""
 
 import itertools
+import weakref
 
 import numpy as np
 import pytest
@@ -156,6 +157,21 @@ def test_an_infinite_moment_is_infinite(backend, law, finite):
 )
 def test_a_scipy_law_keeps_its_moments(law):
     np.testing.assert_allclose(moments_of(law), [law.mean(), law.std()], rtol=1e-8)
+
+
+def test_a_thin_layer_keeps_its_deviation(backend):
+    layer = gl.Layer(gl.Lognormal(mu=0, sigma=1), deductible=1, limit=1e-7)
+    law = gl.compound(gl.Poisson(mean=2), layer, step=1e-7, points=32)
+    assert_close(law.std(), 1e-7, rtol=1e-6)  # half the claims pay the limit
+
+
+def test_a_sample_is_tallied_once_and_let_go_with_its_law():
+    law, backend = gl.Empirical([3, 1, 3]), current_backend()
+    tally = weakref.ref(law._atoms(backend).values)
+    assert law._atoms(backend).values is tally()
+    assert_close(law.replace(sample=[2, 5])._atoms(backend).values, [[2, 5]])
+    del law
+    assert tally() is None
 
 
 def test_the_rows_of_a_severity_equal_those_computed_alone(backend):

@@ -23,6 +23,7 @@ from gpuloss_backends.kernels import (
 )
 from gpuloss_backends.kernels.complex_exp import complex_exp
 from gpuloss_backends.kernels.lanes import WIDTH, load, store
+from gpuloss_backends.kernels.tilted_sum import PROBES, SECTIONS, tilted_sum, tilting
 from support import cuda
 from support.backends import assert_close, host
 from support.strategies import log_uniform
@@ -71,6 +72,7 @@ def test_uniforms_are_uniform_and_uncorrelated():
     ("name", "x", "units"),
     [
         ("exp", np.append(np.linspace(-700, 700, 1000), np.linspace(-1, 1, 1000)), 2),
+        ("exp_of_tiny", np.linspace(-lane_math.TINY, lane_math.TINY, 400), 1),
         ("log", np.append(np.geomspace(1e-300, 1e300, 1000), np.linspace(0.5, 2, 1000)), 3),
     ],
 )
@@ -85,7 +87,7 @@ def test_lane_functions_are_right_to_their_last_places(name, x, units):
     found = x.copy()
     in_place(found)
     with mpmath.workdps(30):
-        exact = np.array([float(getattr(mpmath, name)(value)) for value in x])
+        exact = np.array([float(getattr(mpmath, name[:3])(value)) for value in x])
     assert (np.abs(found - exact) <= units * np.spacing(np.abs(exact))).all()
 
 
@@ -100,6 +102,31 @@ def test_the_complex_exponential_equals_that_of_numpy(backend, factors, rows, po
         backend, backend.asarray(factor), backend.asarray(y) * 1j + backend.asarray(x)
     )
     np.testing.assert_allclose(gl.to_numpy(found), np.exp(factor * (x + 1j * y)), rtol=2e-15)
+
+
+@given(
+    rows=st.integers(1, 3),
+    places=st.sampled_from([1, 2, 3, 4, 5, 6, 8, 18, 32, 50]),
+    share=st.floats(0, 1),
+    tilt=st.floats(0, 5),
+)
+def test_tilted_sums_equal_a_wrapped_convolution(rows, places, share, tilt):
+    length = SECTIONS * places
+    points = 1 + int(share * (length - 1))
+    masses = np.random.default_rng(points).dirichlet(np.ones(points + 1), rows)
+    tails, masses = 1 - masses.cumsum(axis=1)[:, :-1], masses[:, :-1]
+    twice = np.array([np.convolve(row, row) for row in masses])
+    twice = np.pad(twice, ((0, 0), (0, 2 * length)))
+    signed = (twice[:, :length] - np.exp(-tilt) * twice[:, length : 2 * length])[:, :points]
+    law = np.maximum(signed, 0)
+    probes = np.zeros((3, PROBES))
+    probes[0, 0] = probes[1, -1] = -1
+    for backend in PORTABLE, Backend():
+        damping = tilting(backend, length, points, tilt / length)
+        found, figures = tilted_sum(backend, tails, lambda u: (1 + u) ** 2, damping, probes)
+        assert_close(found, law, atol=1e-14)
+        assert_close(figures[:, [0, PROBES - 1]], (1 - tails[:, [0, -1]]) ** 2, atol=1e-15)
+        assert_close(figures[:, PROBES:].T, [law.sum(1), (law - signed).sum(1)], atol=1e-13)
 
 
 def test_the_normal_distribution_function_keeps_its_digits_in_the_tail(backend):
@@ -165,6 +192,7 @@ def test_thinned_sum_forms_agree_on_any_shape(emulated, seed, rows, paths, dates
     random = np.random.default_rng(seed)
     process = random.uniform([5, 0, 0, 0.1, 0.3, -1], [9, 5, 3, 9, 3, 1], (rows, 6))
     process[0, 5] /= 10  # a mild discount takes a shorter route
+    process[1:2, :3] = 7, 7, 0  # and so does a constant intensity
     first = int(random.integers(0, 2**50))
     numbers = random.integers(0, 2**32, rows), range(first, first + paths)
     arguments = seed, *numbers, np.sort(random.uniform(0, 3, dates)), process

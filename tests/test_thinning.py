@@ -163,6 +163,7 @@ def test_a_higher_bound_changes_the_paths_and_not_the_law(backend):
         (lambda t: 1 + 9 * (abs(t - 0.3) < 1e-4), {"bound": 2, "paths": 10**5}, "is 10 at t = 0"),
         (lambda t: 0.9 - t, {"bound": 2}, r"intensity\(0.9.*\) = -"),
         (lambda t: np.nan * t, {}, "nan"),
+        (lambda: 3, {}, "must take a time"),
         (1e9, {"bound": 1e10}, "the limit is 1e\\+09"),
         (5, {"paths": 1}, "paths = 1"),
         (5, {"seed": -1}, "seed = -1"),

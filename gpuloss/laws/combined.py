@@ -123,7 +123,20 @@ class Layer(Severity):
             first_head, first_tail = ground_up(1)
             head = head - 2.0 * deductible * first_head
             tail = tail - 2.0 * deductible * xp.where(infinite, 0.0, first_tail)
+            # In a thin layer those differences are all rounding, and these bounds are tight.
+            paid = self._capped(backend, x)
+            head = self._held(backend, head, 0.0 * paid, paid)
+            if self.limit is not None:
+                tail = self._held(backend, tail, paid, self.limit[:, None])
         return xp.maximum(head, 0.0), xp.maximum(tail, 0.0)
+
+    def _held(self, backend: Backend, moment: Array, low: Array, high: Array) -> Array:
+        """Hold a part of the second moment between what the chances of passing its ends allow."""
+        most, least = (
+            (high * high - low * low) * self.severity._sf(backend, self.deductible[:, None] + end)
+            for end in (low, high)
+        )
+        return backend.xp.minimum(backend.xp.maximum(moment, least), most)
 
     def _draw(self, backend: Backend, uniform: Array) -> Array:
         return self._paid(backend, self.severity._draw(backend, uniform))

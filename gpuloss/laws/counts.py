@@ -191,7 +191,7 @@ class ZeroModified(Count):
 
     def _unmodified(self, backend: Backend) -> tuple[Count, Array]:
         _, _, log_zero = self.count._recursion(backend, backend.full((1,), 1.0))
-        return self.count, (self.zero - 1.0) / backend.xp.expm1(log_zero)
+        return self.count, (1.0 - self.zero) / -backend.xp.expm1(log_zero)
 
     def _generating(self, backend: Backend, u: Array) -> Array:
         count, factor = self._unmodified(backend)

@@ -10,6 +10,7 @@ from gpuloss.laws.severity import AMOUNT, Atoms, Severity
 from gpuloss.lookup import count_up_to, look_up, sums_before, sums_from
 from gpuloss.values import declare
 from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.plans import kept_with_table
 
 _VALUES = replace(AMOUNT, axes=1, batched=False)
 
@@ -59,9 +60,8 @@ class SeverityTable(_Discrete):
             raise refusal("the length of probabilities", given, f"{self.values.size}, as of values")
 
     def _atoms(self, backend: Backend) -> Atoms:
-        order = np.argsort(self.values, kind="stable")
-        masses = backend.xp.take(self.probabilities, backend.indices(order), axis=1)
-        return Atoms(backend.asarray(self.values[None, order]), masses)
+        values, order = _ordered(self.values, backend)
+        return Atoms(values, backend.xp.take(self.probabilities, order, axis=1))
 
 
 class Empirical(_Discrete):
@@ -76,6 +76,16 @@ class Empirical(_Discrete):
     sample: Array = declare(_VALUES, kw_only=False)
 
     def _atoms(self, backend: Backend) -> Atoms:
-        values, counts = np.unique(self.sample, return_counts=True)
-        masses = counts / self.sample.size
-        return Atoms(backend.asarray(values[None]), backend.asarray(masses[None]))
+        return _tallied(self.sample, backend)
+
+
+@kept_with_table
+def _ordered(values: np.ndarray, backend: Backend) -> tuple[Array, Array]:
+    order = np.argsort(values, kind="stable")
+    return backend.asarray(values[None, order]), backend.indices(order)
+
+
+@kept_with_table
+def _tallied(sample: np.ndarray, backend: Backend) -> Atoms:
+    values, counts = np.unique(sample, return_counts=True)
+    return Atoms(backend.asarray(values[None]), backend.asarray(counts[None] / sample.size))

@@ -114,7 +114,7 @@ class ExponentialDecay(Intensity):
     level : float or array_like, shape ``batch``
         Events a year at time 0.
     decay : float or array_like, shape ``batch``
-        Per year; a negative value, down to -100, gives growth.
+        Per year; a negative value, down to -100, gives growth, which stops at a factor of e^200.
     """
 
     level: Array = declare(EVENT_RATE)
@@ -264,7 +264,11 @@ class Function(Intensity):
         except (TypeError, ValueError):  # written for one time, with `math` or an `if`
             rates = np.array(None)
         if rates.shape != flat.shape:
-            rates = np.array([self.function(time) for time in flat.tolist()])
+            try:
+                rates = np.array([self.function(time) for time in flat.tolist()])
+            except (TypeError, ValueError) as error:
+                reason = f"it must take a time and return one real number ({error})"
+                raise not_allowed("intensity", self.function, reason) from error
         if rates.shape != flat.shape or rates.dtype.kind not in "iuf":
             raise not_allowed("intensity(t)", rates.tolist()[0], "it must be one real number")
         if (bad := np.flatnonzero(~((rates >= 0) & (rates <= EVENT_RATE.high)))).size:

@@ -7,7 +7,7 @@ from gpuloss.laws.combined import Layer, Mixture
 from gpuloss.laws.continuous import Exponential, Gamma
 from gpuloss.laws.dwell import Alias, Hypoexponential
 from gpuloss.laws.severity import Severity
-from gpuloss.numerics.complex_functions import log_one_plus
+from gpuloss.numerics.complex_functions import log_one_plus, one_less_exp
 from gpuloss_backends.backend import Array, Backend
 
 
@@ -64,16 +64,8 @@ def transforms(backend: Backend, law: Severity, s: Array) -> tuple[Array, Array]
         return density, survival
     if isinstance(law, Gamma):
         logarithm = log_one_plus(backend, column(law.scale) * s)
-        lacking = _one_less_exp(backend, -column(law.shape), logarithm)
+        lacking = one_less_exp(backend, -column(law.shape), logarithm)
         return 1.0 - lacking, lacking / s
     assert isinstance(law, Mixture)
     parts = [(column(weight), transforms(backend, part, s)) for weight, part in law._weighted()]
     return sum(w * pair[0] for w, pair in parts), sum(w * pair[1] for w, pair in parts)
-
-
-def _one_less_exp(backend: Backend, factor: Array, z: Array) -> Array:
-    """Return ``1 - exp(factor * z)`` for a real factor; complex `expm1` loses small arguments."""
-    xp = backend.xp
-    less_one, t = xp.expm1(factor * xp.real(z)), xp.tan((0.5 * factor) * xp.imag(z))
-    sine = (less_one + 1.0) * (2.0 * t / (1.0 + t * t))
-    return (sine * t - less_one) - 1j * sine

@@ -20,3 +20,11 @@ def exp_of_product(backend: Backend, factor: Array, z: Array) -> Array:
     if z.dtype == backend.xp.float64:
         return backend.xp.exp(factor * z)
     return complex_exp(backend, factor, z)
+
+
+def one_less_exp(backend: Backend, factor: Array, z: Array) -> Array:
+    """Return ``1 - exp(factor * z)`` for a real factor; complex `expm1` loses small arguments."""
+    xp = backend.xp
+    less_one, t = xp.expm1(factor * xp.real(z)), xp.tan((0.5 * factor) * xp.imag(z))
+    sine = (less_one + 1.0) * (2.0 * t / (1.0 + t * t))
+    return (sine * t - less_one) - 1j * sine

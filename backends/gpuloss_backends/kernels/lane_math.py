@@ -1,4 +1,4 @@
-"""Functions of eight lanes at once: exp, log and Philox. numba's own would take them one by one."""
+"""Exp, log, Philox and complex numbers in eight lanes. numba's own would take them one by one."""
 
 import functools
 import math
@@ -190,7 +190,7 @@ def _shuffled(builder: Any, one: Any, two: Any, lanes: np.ndarray) -> Any:
 
 @intrinsic
 def load_complex(typing: Any, array: Any, index: Any) -> Any:
-    """Return the real and imaginary parts of vector number `index` of a contiguous complex array."""
+    """Return both parts of vector number `index` of a contiguous complex array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = builder.load(_complex_address(context, builder, signature, arguments), align=8)
@@ -205,7 +205,8 @@ def store_complex(typing: Any, array: Any, index: Any, real: Any, imaginary: Any
     """Undo `load_complex`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = _shuffled(builder, *arguments[2:], np.arange(2 * WIDTH).reshape(2, -1).T.ravel())
+        in_turn = np.arange(2 * WIDTH).reshape(2, -1).T.ravel()
+        pairs = _shuffled(builder, arguments[2], arguments[3], in_turn)
         builder.store(pairs, _complex_address(context, builder, signature, arguments), align=8)
 
     return types.void(array, types.intp, LANES, LANES), generate
