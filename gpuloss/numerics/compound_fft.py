@@ -12,17 +12,18 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpuloss_backends.backend import Array, Backend, to_numpy
-from gpuloss_backends.chunking import merge_rows, spread_rows
+from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.chunking import spread_rows
 from gpuloss_backends.kernels.tilted_sum import PROBES, SECTIONS, Tilt, tilted_sum, tilting
 from gpuloss_backends.plans import kept_if_short
+from gpuloss_backends.rows import join_rows, pick_rows, row_numbers, split_rows
 
 _EPSILON = 2.0**-52
 _PADDINGS = (1.25, 2.0, 4.0)
 _NUDGE = 2.0**-10
 
-Generating: TypeAlias = Callable[[np.ndarray | None, Array], Array]
-"""``f(rows, u)``: E[(1 + u)**N] for some host row numbers, or for all rows with None."""
+Generating: TypeAlias = Callable[[Array | None, Array], Array]
+"""``f(rows, u)``: E[(1 + u)**N] for some row numbers, or for all rows with None."""
 
 
 def compound_by_fft(
@@ -34,25 +35,24 @@ def compound_by_fft(
     """
     xp, points = backend.xp, tails.shape[1]
     no_loss = generating(None, -tails[:, :1])[:, 0]
-    tails, rows = spread_rows(backend, tails, no_loss.shape[0]), np.arange(no_loss.shape[0])
+    tails = spread_rows(backend, tails, count := no_loss.shape[0])
     noise = _EPSILON * (math.sqrt(points) * float(xp.max(no_loss)) / 4 + 0.9)
     safe_tilt = max(2.0, math.floor(2 * math.log(tolerance / noise)) / 2)
-    subset, laws, errors = None, [], []
+    subset, parts = None, []
     for padding in _PADDINGS:
         tilt = min(safe_tilt, math.log(10 / tolerance) / padding)
         *plan, to_errors = _plan(points, backend, padding, tilt)
         law, figures = tilted_sum(backend, tails, functools.partial(generating, subset), *plan)
         error = xp.sum(xp.abs(figures @ to_errors), axis=1) + 2.0 * _EPSILON * math.sqrt(points)
-        laws.append((rows, law))
-        errors.append((rows, error))
-        (failing,) = (to_numpy(error) > tolerance).nonzero()
-        if not failing.size:
+        if padding == _PADDINGS[-1] or not bool(xp.any(misses := error > tolerance)):
             break
-        subset = rows = rows[failing]
-        tails = xp.take(tails, backend.indices(failing), axis=0)
-    law = merge_rows(backend, laws)
+        failing, good = split_rows(backend, misses)
+        rows = row_numbers(backend, 0, count) if subset is None else subset
+        parts.append(pick_rows(backend, [rows, law, error], good))
+        subset, tails = pick_rows(backend, [rows, tails], failing)
+    law, error = join_rows(backend, [*parts, [subset, law, error]])
     law[:, 0] = no_loss
-    return law, merge_rows(backend, errors)
+    return law, error
 
 
 @kept_if_short
