@@ -36,10 +36,13 @@ def compound_by_fft(
     xp, points = backend.xp, tails.shape[1]
     no_loss = generating(None, -tails[:, :1])[:, 0]
     tails = spread_rows(backend, tails, count := no_loss.shape[0])
-    noise = _EPSILON * (math.sqrt(points) * float(xp.max(no_loss)) / 4 + 0.9)
-    safe_tilt = max(2.0, math.floor(2 * math.log(tolerance / noise)) / 2)
-    subset, parts = None, []
+    atom, subset, parts = max(float(xp.max(no_loss)), 1e-300), None, []
     for padding in _PADDINGS:
+        # The atom at 0 puts its rounding on every frequency, and that of its logarithm may too.
+        # The last attempt can't afford that caution, or more would wrap around.
+        caution = 1.0 if padding == _PADDINGS[-1] else 1.0 - 2.0 * math.log(atom)
+        noise = _EPSILON * (math.sqrt(points) * atom * caution / 4 + 0.9)
+        safe_tilt = max(2.0, math.floor(2 * math.log(tolerance / noise)) / 2)
         tilt = min(safe_tilt, math.log(10 / tolerance) / padding)
         *plan, to_errors = _plan(points, backend, padding, tilt)
         law, figures = tilted_sum(backend, tails, functools.partial(generating, subset), *plan)
