@@ -88,6 +88,13 @@ def test_many_times_at_once():
     assert_close(found, np.exp(-0.3 * times) * np.sin(times), atol=1e-12)
 
 
+@pytest.mark.parametrize("frequency", [0.1, 3, 8, 30])
+def test_many_times_of_a_wave_beside_a_power(backend, frequency):
+    times = np.linspace(0.01, 10, 3000)
+    found = gl.invert_laplace(lambda s: frequency / (s * s + frequency**2) + s**-1.5, times)
+    assert_close(found, np.sin(frequency * times) + 2 * np.sqrt(times / np.pi), atol=1e-11)
+
+
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_jump_or_kink_is_reported_with_an_honest_error(power):
     times = np.array([0.6, 1.02, 2.0])

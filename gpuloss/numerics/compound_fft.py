@@ -40,7 +40,7 @@ def compound_by_fft(
     for padding in _PADDINGS:
         # The atom at 0 puts its rounding on every frequency, and that of its logarithm may too.
         # The last attempt can't afford that caution, or more would wrap around.
-        caution = 1.0 if padding == _PADDINGS[-1] else 1.0 - 2.0 * math.log(atom)
+        caution = 1.0 if padding == _PADDINGS[-1] else 1.0 - 1.5 * math.log(atom)
         noise = _EPSILON * (math.sqrt(points) * atom * caution / 4 + 0.9)
         safe_tilt = max(2.0, math.floor(2 * math.log(tolerance / noise)) / 2)
         tilt = min(safe_tilt, math.log(10 / tolerance) / padding)

@@ -163,7 +163,7 @@ class _Search:
                 converged = to_numpy(xp.max(error / size, axis=0)) <= wanted
                 for i in converged.nonzero()[0].tolist():
                     x = self._points(windows[i])
-                    values = values_at(backend, axis, dagger[:, i : i + 1, :], [x], tapered=False)
+                    values = values_at(backend, axis, dagger[:, i : i + 1, :], [x])
                     errors = error[:, i : i + 1] * xp.exp(backend.asarray(DAMPING * x))
                     self.settle(windows[i], Found(values, errors, xp.abs(values)))
                 if not (windows := list(compress(windows, ~converged))):

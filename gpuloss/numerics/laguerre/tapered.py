@@ -75,8 +75,8 @@ def tapered_sums(windows: Rescaled, points: Sequence[np.ndarray], tolerance: flo
     found: dict[int, Found] = {}
     for level, done, series, error, size in _converge(windows, lines, tolerance):
         own = lines.window[done].tolist()
-        sums = values_at(backend, _plan(level).axis, series, [points[w] for w in own], tapered=True)
         least, sizes = backend.asarray(error + unseen[:, own, level]), backend.asarray(size)
+        sums = values_at(backend, _plan(level).axis, series, [points[w] for w in own], least)
         stop = 0
         for i, (line, window) in enumerate(zip(done, own, strict=True)):
             x = points[window]
@@ -119,7 +119,7 @@ def _survey(windows: Rescaled, tolerance: float) -> tuple[_Lines, np.ndarray]:
         slack = unseen[:, some, level]
         rates[:, some] = singularities.growth(windows.only(some), _ORDERS[level], slack)
     # Rows with no rate join no line, but their window has one all the same.
-    shifts = np.nan_to_num(rates).T.tolist()
+    shifts = np.fmax(rates, 0.0).T.tolist()
     pairs = [(window, shift) for window, own in enumerate(shifts) for shift in sorted(set(own))]
     window, shift = map(np.array, zip(*pairs, strict=True))
     return _Lines(window, shift, first[window], rates[:, window] == shift), cleared
