@@ -182,22 +182,28 @@ class _Search:
             for windows in groups:
                 points = [self._points(window) for window in windows]
                 found = tapered_sums(self._rescaled(windows), points, tolerance)
-                for window, new in zip(windows, found, strict=True):
-                    self.settle(window, new)
-                    # A steep rise drowns the early values, which then get a window of their own.
-                    relative, own = self.relative[window], times[window]
-                    drowned = relative > max(tolerance, 2 * relative[-1])
-                    is_early = own < own[-1] / 1.1
-                    waiting[window] = drowned & is_early & (relative[-1] < _ONLY_ROUNDING)
+                self.settle(whole := slice(windows[0].start, windows[-1].stop), found)
+                waiting[whole] = False
+                if (self.relative[whole] <= tolerance).all():
+                    continue
+                # A steep rise drowns the early values, which then get a window of their own.
+                for window, x in zip(windows, points, strict=True):
+                    relative = self.relative[window]
+                    drowned = (relative > max(tolerance, 2 * relative[-1])) & (x < 1 / 1.1)
+                    waiting[window] = drowned & (relative[-1] < _ONLY_ROUNDING)
 
     def _groups(self, wanted: np.ndarray, span: float) -> list[list[slice]]:
-        """Cover the `wanted` times with windows, in groups that are sampled together."""
-        times, places, windows = self._times, wanted.nonzero()[0], []
+        """Cover the `wanted` times with windows, in groups of neighbours to sample together."""
+        times, places = self._times, wanted.nonzero()[0]
+        groups: list[list[slice]] = []
         while places.size:
             first = places.searchsorted(times.searchsorted(times[places[-1]] / span))
-            windows.append(slice(int(places[first]), int(places[-1]) + 1))
-            places = places[:first]
-        return [windows[i : i + self._together] for i in range(0, len(windows), self._together)]
+            window, places = slice(int(places[first]), int(places[-1]) + 1), places[:first]
+            if groups and groups[-1][0].start == window.stop and len(groups[-1]) < self._together:
+                groups[-1].insert(0, window)
+            else:
+                groups.append([window])
+        return groups
 
     def _rescaled(self, windows: list[slice]) -> Rescaled:
         ends = self._times[[window.stop - 1 for window in windows]]

@@ -7,6 +7,7 @@ the orders together, and each leaves at the first that serves its own rows.
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from gpuloss.numerics.laguerre.evaluation import values_at
 from gpuloss.numerics.laguerre.sampling import DAMPING, ROUNDING, Axis, coefficients, rounding
 from gpuloss.numerics.laguerre.windows import Found, Rescaled
 from gpuloss.numerics.small_products import product
-from gpuloss_backends.backend import Array, to_numpy
+from gpuloss_backends.backend import Array, Backend, to_numpy
 
 # The shortest of the rules seldom reaches the usual tolerance.
 _ORDERS = (*rules.TAPERED_ORDERS[1:], 16384)
@@ -68,33 +69,53 @@ class _Converged(NamedTuple):
     size: np.ndarray
 
 
-def tapered_sums(windows: Rescaled, points: Sequence[np.ndarray], tolerance: float) -> list[Found]:
-    """Return the inverse at each window's host `points`; NaN in rows whose growth is not found."""
+def tapered_sums(windows: Rescaled, points: Sequence[np.ndarray], tolerance: float) -> Found:
+    """Return the inverse at each window's host `points`, side by side.
+
+    It is NaN in rows whose growth is not found.
+    """
     backend, xp = windows.backend, windows.backend.xp
     lines, unseen = _survey(windows, tolerance)
-    found: dict[int, Found] = {}
-    for level, done, series, error, size in _converge(windows, lines, tolerance):
-        own = lines.window[done].tolist()
-        least, sizes = backend.asarray(error + unseen[:, own, level]), backend.asarray(size)
-        sums = values_at(backend, _plan(level).axis, series, [points[w] for w in own], least)
+    starts = [0, *accumulate(x.size for x in points)]
+    found = Found(*(backend.full((len(unseen), starts[-1]), math.nan) for _ in Found._fields))
+    for ended in _converge(windows, lines, tolerance):
+        own, serves = lines.window[ended.lines].tolist(), lines.serves[:, ended.lines]
+        error, shifts = ended.error + unseen[:, own, ended.level], lines.shift[ended.lines]
+        new = _summed(backend, ended, [points[window] for window in own], error, shifts)
+        if len(own) == len(lines.window) and serves.all():
+            return new
         stop = 0
-        for i, (line, window) in enumerate(zip(done, own, strict=True)):
-            x = points[window]
-            start, stop = stop, stop + x.size
-            on_device, values = backend.asarray(x), sums[:, start:stop]
-            errors = least[:, i : i + 1] * xp.exp(DAMPING * on_device)
-            if shift := float(lines.shift[line]):
-                growth = xp.exp(shift * on_device)
-                values, errors = growth * values, growth * errors
-            passed = ((x - _LOW) * ((_PROBES.size - 1) / (1 - _LOW))).astype(np.int64)
-            so_far = xp.take(sizes[:, i, :], backend.indices(passed), axis=1)
-            new = Found(values, errors, xp.maximum(so_far, xp.abs(values)))
-            if not lines.serves[:, line].all():
-                serves = backend.asarray(lines.serves[:, line, None]) > 0.0
-                others = found.get(window, [math.nan] * len(new))
-                new = Found(*(xp.where(serves, a, b) for a, b in zip(new, others, strict=True)))
-            found[window] = new
-    return [found[window] for window in range(len(points))]
+        for window, rows in zip(own, serves.T, strict=True):
+            start, stop = stop, stop + points[window].size
+            times, taken = slice(*starts[window : window + 2]), backend.asarray(rows[:, None]) > 0.0
+            for whole, part in zip(found, new, strict=True):
+                whole[:, times] = xp.where(taken, part[:, start:stop], whole[:, times])
+    return found
+
+
+def _summed(
+    backend: Backend,
+    ended: _Converged,
+    points: Sequence[np.ndarray],
+    error: np.ndarray,
+    shifts: np.ndarray,
+) -> Found:
+    """Evaluate each line at its points; `error` is (rows, lines), and of the damped function."""
+    xp, x = backend.xp, np.concatenate(points)
+    values = values_at(
+        backend, _plan(ended.level).axis, ended.series, points, backend.asarray(error)
+    )
+    # A point takes the error at the next probe, and the size up to the one before.
+    line = np.repeat(np.arange(len(points)), [own.size for own in points])
+    cell = ((x - _LOW) * ((_PROBES.size - 1) / (1 - _LOW))).astype(np.int64) + line * _PROBES.size
+    undamped = error[..., None] * np.exp(DAMPING * np.append(_PROBES[1:], 1.0))
+    tables = backend.asarray(np.reshape([undamped, ended.size], (2, len(error), -1)))
+    found = xp.take(tables, backend.indices(cell), axis=2)
+    errors = found[0, ...]
+    if shifts.any():
+        growth = xp.exp(backend.asarray(shifts[line] * x))
+        values, errors = growth * values, growth * errors
+    return Found(values, errors, xp.maximum(found[1, ...], xp.abs(values)))
 
 
 def _survey(windows: Rescaled, tolerance: float) -> tuple[_Lines, np.ndarray]:
