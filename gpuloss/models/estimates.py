@@ -54,7 +54,7 @@ class _Moments(NamedTuple):
 
 def mean_and_std(
     backend: Backend,
-    outcomes: Callable[[range], Array],
+    outcomes: Callable[[range], Array | list[Array]],
     starts: range,
     shape: Shape,
     block_bytes: int,
@@ -65,7 +65,8 @@ def mean_and_std(
     ----------
     backend : Backend
     outcomes : callable
-        Gives, for a block of path numbers, a new array of shape ``shape + (paths,)``.
+        Gives, for a block of path numbers, a new array of shape ``shape + (paths,)``, or a list
+        of its parts along the last axis of `shape`, which saves copying them into one.
     starts : range
         ``range(0, paths, paths in a block)``.
     shape : tuple
@@ -78,11 +79,13 @@ def mean_and_std(
 
     def of_block(start: int) -> _Moments:
         paths = range(start, min(start + starts.step, total))
-        values = outcomes(paths)
-        mean = xp.sum(values, axis=-1) / len(paths)
-        values -= mean[..., None]
-        values *= values
-        return _Moments(mean, xp.sum(values, axis=-1), len(paths))
+        found, means, squares = outcomes(paths), [], []
+        for values in found if isinstance(found, list) else [found]:
+            means.append(xp.sum(values, axis=-1) / len(paths))
+            values -= means[-1][..., None]
+            values *= values
+            squares.append(xp.sum(values, axis=-1))
+        return _Moments(xp.concat(means, axis=-1), xp.concat(squares, axis=-1), len(paths))
 
     def task(_: Backend, chunk: slice) -> list[Array]:
         merged = [functools.reduce(_Moments.merged, map(of_block, s)) for s in strands[chunk]]

@@ -31,7 +31,7 @@ _PROBES = 1024
 Sums: TypeAlias = Callable[[Array], Array]
 """Gives each path's marks, discounted at a rate, summed by each time: (rows, times, paths)."""
 Outcomes: TypeAlias = Callable[..., Sequence[Array]]
-"""``f(backend, sums, *flat_values)`` gives what is to be averaged, each (rows, times, paths)."""
+"""``f(backend, sums, *flat_values)`` gives new arrays to be averaged, each (rows, times, paths)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +83,8 @@ class Run(Value):
         def task(backend: Backend, run: Run, *flat: Value) -> list[Array]:
             process = run._process(backend, horizon, chunk_rows(run, *flat))
             found = run._average(backend, process, distinct, outcomes, count, flat)
-            parts = (part[:, i, :] for i in range(count) for part in found)
-            ordered = (backend.xp.take(part, backend.indices(places), axis=1) for part in parts)
+            columns = [backend.indices(places + i * distinct.size) for i in range(count)]
+            ordered = (backend.xp.take(part, own, axis=1) for own in columns for part in found)
             return [backend.xp.reshape(part, (process.rows, *dates.shape)) for part in ordered]
 
         row_bytes = _BYTES_PER_SLOT * min(_CPU_SLOTS, self.paths * (8 + dates.size))
@@ -143,14 +143,13 @@ class Run(Value):
     ) -> tuple[Array, Array]:
         starts, slots = self._blocks(backend, process, times.size)
 
-        def of_block(paths: range) -> Array:
+        def of_block(paths: range) -> list[Array]:
             sums = functools.partial(
                 thinning.discounted_sums, backend, process, paths, slots, times
             )
-            found = [spread_rows(backend, a, process.rows) for a in outcomes(backend, sums, *flat)]
-            return backend.xp.stack(found, axis=1)
+            return [spread_rows(backend, a, process.rows) for a in outcomes(backend, sums, *flat)]
 
-        shape = process.rows, count, times.size
+        shape = process.rows, count * times.size
         return mean_and_std(backend, of_block, starts, shape, slots * _BYTES_PER_SLOT)
 
     def _paths(

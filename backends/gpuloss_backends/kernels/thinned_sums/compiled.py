@@ -1,5 +1,7 @@
 """Thinned sums on the CPU. Each lane follows a path, and takes up another when that one ends."""
 
+import functools
+
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend
@@ -30,6 +32,7 @@ from gpuloss_backends.philox import round_keys
 
 # Vectors that advance together. Short loops over them let the processor overlap their work.
 _GROUP = 16
+_keys = functools.lru_cache(maxsize=4)(round_keys)  # every block of paths asks for them
 
 
 def run(
@@ -42,7 +45,7 @@ def run(
     # As few vectors as take the paths in the same number of turns.
     vectors = -(-len(paths) // WIDTH)
     vectors = -(-vectors // -(-vectors // _GROUP))
-    keys, flat = round_keys(seed).ravel(), sums.reshape(streams.size, -1)
+    keys, flat = _keys(seed).ravel(), sums.reshape(streams.size, -1)
     _sum(keys, float(paths.start), float(len(paths)), vectors, *inputs, flat)
     for later in range(1, times.size):  # with no event since the time before, it is still 0
         np.maximum(sums[:, later - 1], sums[:, later], out=sums[:, later])
