@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuloss.numerics.decimal_unit import decimal_unit
+from gpuloss.numerics.common_unit import common_unit
 from gpuloss_backends.rows import join_rows, pick_rows, row_numbers, split_rows
 from support.backends import assert_close, host
 
@@ -26,13 +26,13 @@ def test_split_rows_join_again_in_their_order(backend, marks):
     factor=st.integers(1, 1000),
     power=st.integers(-9, 9),
 )
-def test_the_decimal_unit_is_the_greatest_common_divisor(backend, wholes, factor, power):
+def test_the_unit_of_typed_amounts_is_their_greatest_common_divisor(backend, wholes, factor, power):
     unit = factor * 10.0**power
     rows = np.array([wholes, np.ones(len(wholes))]) * unit
     expected = [math.gcd(*wholes) * unit, unit]
-    assert_close(decimal_unit(backend, backend.asarray(rows)), expected, rtol=1e-14)
+    assert_close(common_unit(backend, backend.asarray(rows)), expected, rtol=1e-14)
 
 
-def test_amounts_have_no_decimal_unit_unless_they_are_typed_or_alike(backend):
+def test_amounts_have_no_common_unit_unless_they_are_typed_or_alike(backend):
     rows = [[1, math.pi], [0, math.pi], [832040, 514229]]
-    assert_close(decimal_unit(backend, backend.asarray(rows)), [0, math.pi, 1])
+    assert_close(common_unit(backend, backend.asarray(rows)), [0, math.pi, 1])

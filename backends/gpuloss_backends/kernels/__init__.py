@@ -15,6 +15,7 @@ from gpuloss_backends.kernels.resolvent import resolvent_series
 from gpuloss_backends.kernels.swap_legs import swap_legs
 from gpuloss_backends.kernels.thinned_sums import thinned_sums
 from gpuloss_backends.kernels.thinning import thinning_candidates
+from gpuloss_backends.kernels.tilted_sum import tilted_sum
 from gpuloss_backends.kernels.uniformization import uniformize
 
 KERNELS = (
@@ -29,6 +30,7 @@ KERNELS = (
     normal_cdf,
     lognormal_tail,
     complex_exp,
+    tilted_sum,
     factor_recursion,
     name_effects,
     barycentric_sums,
@@ -52,6 +54,7 @@ __all__ = [
     "swap_legs",
     "thinned_sums",
     "thinning_candidates",
+    "tilted_sum",
     "uniformize",
     "uniformize_grid",
 ]

@@ -9,8 +9,8 @@ from gpuloss.batch import map_batch
 from gpuloss.lookup import count_up_to, look_up
 from gpuloss.models.compound_grid import MAX_POINTS, round_step
 from gpuloss.models.loans.sectors import BYTES_PER_OBLIGOR, default_losses, sectors_of, tail_sums
+from gpuloss.numerics.common_unit import common_unit
 from gpuloss.numerics.compound_fft import fast_length
-from gpuloss.numerics.decimal_unit import decimal_unit
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import InputError
 
@@ -109,7 +109,7 @@ def _needs(backend: Backend, book: "CreditRiskPlus") -> list[Array]:
 def _common_unit(backend: Backend, losses: Array) -> Array:
     xp = backend.xp
     amounts = xp.where(losses > _SMALLEST_LOSS, losses, 0.0)
-    unit = decimal_unit(backend, amounts)
+    unit = common_unit(backend, amounts)
     # A loss that is lost in the rounding of the largest is no multiple of the unit.
     return xp.where(xp.any((amounts > 0.0) & (amounts < unit[:, None] / 2), axis=1), 0.0, unit)
 

@@ -16,7 +16,7 @@ from gpuloss.laws.transforms import unmixed
 from gpuloss.models.compound_grid import discretised
 from gpuloss.models.shocks.axes import Intervals, Shocks, Stage, positive_chance
 from gpuloss.models.shocks.process import ShockProcess
-from gpuloss.numerics.decimal_unit import decimal_unit
+from gpuloss.numerics.common_unit import common_unit
 from gpuloss.numerics.laguerre.sampling import complex_array
 from gpuloss_backends.backend import Array, Backend
 
@@ -54,7 +54,7 @@ def own_lattice(backend: Backend, process: ShockProcess) -> Lattice | None:
     only_atoms = all(law._continuous(backend) is None for law in laws)
     if not bool(backend.xp.any(values > 0.0)):  # claims of nothing only thin the others out
         return Lattice(1.0, True) if only_atoms else None
-    unit = float(decimal_unit(backend, values)[0])
+    unit = float(common_unit(backend, values)[0])
     return Lattice(unit, unit > 0 and only_atoms)
 
 
@@ -67,7 +67,7 @@ def is_rough(process: ShockProcess) -> bool:
     if len(tables) < len(laws):
         return not all(map(_is_smooth, laws))
     values = np.concatenate(tables)
-    return bool(values.max() > _FEW_UNITS * decimal_unit(Backend(), values[None, :])[0])
+    return bool(values.max() > _FEW_UNITS * common_unit(Backend(), values[None, :])[0])
 
 
 def _is_smooth(law: Severity) -> bool:
