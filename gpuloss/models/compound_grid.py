@@ -11,7 +11,7 @@ from gpuloss.laws.counts import Count
 from gpuloss.laws.severity import Severity
 from gpuloss.lookup import look_up
 from gpuloss.models.random_sum import BYTES_PER_POINT, random_sum
-from gpuloss.numerics.decimal_unit import decimal_unit
+from gpuloss.numerics.common_unit import common_unit
 from gpuloss.numerics.discretisation import lattice_tails
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import AccuracyError, InputError, warn
@@ -130,7 +130,7 @@ def _needs(backend: Backend, count: Count, severity: Severity) -> list[Array]:
     per_claim = 6 * _ADDED_VARIANCE / (claims * positive + 1.0)
     coarsest = xp.maximum(spread, typical / 2) * xp.sqrt(per_claim)
     atoms = severity._atoms(backend)
-    unit = backend.full((1,), 0.0) if atoms is None else decimal_unit(backend, atoms.values)
+    unit = backend.full((1,), 0.0) if atoms is None else common_unit(backend, atoms.values)
     discrete = backend.full((1,), float(severity._continuous(backend) is None))
     return [reach, fine[:, 0], coarsest[:, 0], unit, discrete]
 

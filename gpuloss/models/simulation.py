@@ -25,12 +25,13 @@ _FLAG = Instance((bool, np.bool_), "True or False")
 _BYTES_PER_SLOT = 128
 # More candidates than this at a time leave a CPU's cache.
 _CPU_SLOTS = 2**17
+_THREAD_WORTHY_SLOTS = 2**14
 _PROBES = 1024
 
 Sums: TypeAlias = Callable[[Array], Array]
 """Gives each path's marks, discounted at a rate, summed by each time: (rows, times, paths)."""
 Outcomes: TypeAlias = Callable[..., Sequence[Array]]
-"""``f(backend, sums, *flat_values)`` gives what is to be averaged, each (rows, times, paths)."""
+"""``f(backend, sums, *flat_values)`` gives new arrays to be averaged, each (rows, times, paths)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,8 @@ class Run(Value):
         def task(backend: Backend, run: Run, *flat: Value) -> list[Array]:
             process = run._process(backend, horizon, chunk_rows(run, *flat))
             found = run._average(backend, process, distinct, outcomes, count, flat)
-            parts = (part[:, i, :] for i in range(count) for part in found)
-            ordered = (backend.xp.take(part, backend.indices(places), axis=1) for part in parts)
+            columns = [backend.indices(places + i * distinct.size) for i in range(count)]
+            ordered = (backend.xp.take(part, own, axis=1) for own in columns for part in found)
             return [backend.xp.reshape(part, (process.rows, *dates.shape)) for part in ordered]
 
         row_bytes = _BYTES_PER_SLOT * min(_CPU_SLOTS, self.paths * (8 + dates.size))
@@ -122,9 +123,14 @@ class Run(Value):
         slots = min(slots, _CPU_SLOTS) if backend.form == "compiled" else slots
         length = thinning.round_length(thinning.expected_candidates(backend, process))
         if process.closed_form is not None and not self.keep_paths:
-            length = min(length, 8) if backend.form == "portable" else 2  # no events are held
-        size = slots // (process.rows * max(length, width))
-        return range(0, self.paths, max(8, size - size % 8)), slots
+            length = min(length, 8) if backend.form == "portable" else 1  # no events are held
+        size = max(8, slots // (process.rows * max(length, width)))
+        # Equal blocks, and as many for each thread.
+        threads = (
+            backend.threads if self.paths * process.rows * length >= _THREAD_WORTHY_SLOTS else 1
+        )
+        blocks = threads * math.ceil(self.paths / (size * threads))
+        return range(0, self.paths, 8 * math.ceil(self.paths / (8 * blocks))), slots
 
     def _average(
         self,
@@ -137,14 +143,13 @@ class Run(Value):
     ) -> tuple[Array, Array]:
         starts, slots = self._blocks(backend, process, times.size)
 
-        def of_block(paths: range) -> Array:
+        def of_block(paths: range) -> list[Array]:
             sums = functools.partial(
                 thinning.discounted_sums, backend, process, paths, slots, times
             )
-            found = [spread_rows(backend, a, process.rows) for a in outcomes(backend, sums, *flat)]
-            return backend.xp.stack(found, axis=1)
+            return [spread_rows(backend, a, process.rows) for a in outcomes(backend, sums, *flat)]
 
-        shape = process.rows, count, times.size
+        shape = process.rows, count * times.size
         return mean_and_std(backend, of_block, starts, shape, slots * _BYTES_PER_SLOT)
 
     def _paths(
