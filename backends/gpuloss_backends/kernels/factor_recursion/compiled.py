@@ -15,7 +15,6 @@ from gpuloss_backends.kernels.kernel import contiguous
 from gpuloss_backends.kernels.lanes import (
     WIDTH,
     Lanes,
-    as_written,
     fma,
     helper,
     jit,
@@ -87,7 +86,6 @@ def _recur(
     negligible: float,
     result: Array,
 ) -> None:
-    as_written()
     names, last = offsets.shape[1], result.shape[1] - 1
     law, sums, odds = scratch(last + 2 * margin), scratch(last + 1), scratch(2 * names)
     series = scratch(conditional.SERIES_VECTORS)
@@ -142,7 +140,6 @@ def add_names(
 
     Returns the new band, and the probability that reached `end` and left the law.
     """
-    as_written()
     zero = beyond = splat(0.0)
     while name < stop and low < high:
         step = _common_size(sizes, name) if name + 3 < stop else 0
