@@ -174,8 +174,11 @@ class Distribution(Value, ABC):
 
     def _layer_losses(self, attach: Array, detach: Array) -> Array:
         """Return each layer's expected share lost: (rows, times) gives (rows, layer, times)."""
-        lower, upper = (self.stop_loss(to_numpy(points)) for points in (attach, detach))
-        return self._backend.xp.matrix_transpose((lower - upper) / (detach - attach))
+        xp, ends = self._backend.xp, to_numpy(self._backend.xp.stack([attach, detach]))
+        points = np.unique(ends)  # neighbouring layers share one
+        beyond, places = self.stop_loss(points), self._backend.indices(points.searchsorted(ends))
+        lower, upper = (xp.take(beyond, places[side, :], axis=-1) for side in (0, 1))
+        return xp.matrix_transpose((lower - upper) / (detach - attach))
 
     def _layer_error(self, attach: Array, detach: Array) -> Array:
         """Return the largest error of `_layer_losses` at each time, in the shape (rows, times)."""

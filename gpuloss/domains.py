@@ -169,9 +169,9 @@ class Real(Domain):
     def check(self, name: str, value: Any) -> Any:
         """Return a float, or a read-only float64 copy on the host."""
         is_number = type(value) in _NUMBERS and not self.axes and -1e300 < value < 1e300
-        if is_number and (self.low < value < self.high or self._contains(value)):
+        if is_number and (self.low < value < self.high or self.contains(value)):
             return float(value)
-        array = self._numbers(name, value)
+        array = self.as_array(name, value)
         self._check_entries(name, array)
         array.flags.writeable = False
         return array if array.ndim else float(array)
@@ -199,24 +199,27 @@ class Real(Domain):
         """Return how many directions `complete` undoes, when the entries `moved` are free."""
         return 0
 
-    def _contains(self, value: Any) -> Any:
+    def contains(self, value: Any) -> Any:
+        """Return whether a number, or each of a host array, is within the bounds."""
         above = value > self.low if self.open_low else value >= self.low
         return above & (value < self.high if self.open_high else value <= self.high)
 
-    def _allowed(self) -> str:
+    def allowed(self) -> str:
+        """Return the bounds in words."""
         if (self.low, self.high) == (-math.inf, math.inf):
             return "a number"
         left, right = "(" if self.open_low else "[", ")" if self.open_high else "]"
         return f"a number in {left}{self.low:g}, {self.high:g}{right}"
 
-    def _numbers(self, name: str, value: Any) -> np.ndarray:
+    def as_array(self, name: str, value: Any) -> np.ndarray:
+        """Return a float64 copy on the host, of a valid shape; the bounds are not checked."""
         kind = ("a number", "a list of numbers", "a matrix of numbers")[self.axes]
         try:
             array = to_numpy(value)
         except (ValueError, TypeError, BufferError):
             raise refusal(name, value, f"{kind}, in rows of equal length") from None
         if array.dtype.kind not in "iuf" or (hasattr(value, "mask") and np.ma.is_masked(value)):
-            raise refusal(name, value, kind if self.axes else self._allowed())
+            raise refusal(name, value, kind if self.axes else self.allowed())
         if array.ndim < self.axes or (array.ndim > self.axes and not self.batched):
             raise refusal(name, value, kind if self.axes else "a single number")
         if 0 in array.shape[array.ndim - self.axes :]:
@@ -224,8 +227,10 @@ class Real(Domain):
         return np.array(array, dtype=np.float64, order="C")
 
     def _check_entries(self, name: str, array: np.ndarray) -> None:
-        if np.count_nonzero(inside := self._contains(array)) < array.size:
-            require(name, array, inside, self._allowed())
+        # The extremes stand for all, and a NaN counts as one.
+        extremes = (array.item(array.argmin()), array.item(array.argmax())) if array.size else ()
+        if not all(map(self.contains, extremes)):
+            require(name, array, self.contains(array), self.allowed())
 
 
 def require(name: str, array: Any, holds: Any, allowed: str) -> None:
@@ -245,7 +250,7 @@ class PerGroup(Real):
         """Return a read-only float64 array on the host."""
         if isinstance(value, list | tuple) or getattr(value, "shape", ()) != ():
             return super().check(name, value)
-        if type(value) is not float or not self._contains(value):
+        if type(value) is not float or not self.contains(value):
             value = Real.check(replace(self, axes=0), name, value)
         array = np.array([value])
         array.flags.writeable = False
@@ -277,8 +282,8 @@ class Probabilities(Real):
 
     def _check_entries(self, name: str, array: np.ndarray) -> None:
         super()._check_entries(name, array)
-        sums = array.sum(axis=-1)
-        excess = abs(sums - 1)
+        sums = np.add.reduce(array, -1)
+        excess = abs(sums - 1.0)
         # Sums that are right to rounding stay as they are, so that a saved model loads unchanged.
         if not np.count_nonzero(excess > 1e-13):
             return
@@ -310,17 +315,16 @@ class Generator(Real):
     def _check_entries(self, name: str, array: np.ndarray) -> None:
         if array.shape[-1] != array.shape[-2]:
             raise refusal(f"the shape of {name}", array.shape, "that of a square matrix")
-        require(name, array, np.isfinite(array), "a finite number")
         regimes = array.shape[-1]
         diagonal = array.reshape(-1, regimes**2)[:, :: regimes + 1]
         given = diagonal.copy()
-        diagonal[...] = 0.0
+        diagonal.fill(0.0)
         super()._check_entries(name, array)
-        leaving = array.sum(axis=-1).reshape(given.shape)
+        leaving = np.add.reduce(array, -1).reshape(given.shape)
         if np.count_nonzero(sums := leaving + given):
             largest = np.maximum(array.max(axis=-1).reshape(given.shape), abs(given))
-            balanced = (abs(sums) <= _SUM_SLACK * largest).reshape(array.shape[:-1])
-            sums = sums.reshape(balanced.shape)
+            balanced = np.isfinite(sums) & (abs(sums) <= _SUM_SLACK * largest)
+            sums, balanced = sums.reshape(array.shape[:-1]), balanced.reshape(array.shape[:-1])
             require(f"the sum of row {name}", sums, balanced, "0, as in every generator")
         diagonal -= leaving
 

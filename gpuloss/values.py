@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from gpuloss_backends.backend import Array, Shape, to_numpy
 from gpuloss_backends.errors import InputError, unknown_name
 
 V = TypeVar("V", bound="Value")
+_Stored = TypeVar("_Stored")
+
+Given: TypeAlias = _Stored | Any
+"""The type of a field that is stored as one class, and given in any form that its domain takes."""
 
 _PLAIN = frozenset({float, int, str, type(None)})
 
@@ -198,13 +202,17 @@ def _collect_batch_shapes(values: Iterable[Any], named: list[tuple[str, Shape]])
     for value in values:
         if not isinstance(value, Value) or _PLAIN.issuperset(map(type, value.__dict__.values())):
             continue
+        parameters = value._parameters
         for name, field in value.__dict__.items():
             if type(field) in _PLAIN:
                 continue
-            if name not in value._parameters:
-                _collect_batch_shapes(field if type(field) is tuple else (field,), named)
-            elif (leading := field.ndim - value._parameters[name].axes) > 0:
-                named.append((name, field.shape[:leading]))
+            if name in parameters:
+                if (leading := field.ndim - parameters[name].axes) > 0:
+                    named.append((name, field.shape[:leading]))
+            elif type(field) is not tuple:
+                _collect_batch_shapes((field,), named)
+            elif not _PLAIN.issuperset(map(type, field)):
+                _collect_batch_shapes(field, named)
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -216,7 +216,7 @@ def test_help_loads_no_heavy_library():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_a_terminal_gets_a_progress_bar_and_standard_output_stays_json(folder):
-    (folder / "job.toml").write_text(JAPAN + "starts = 40\n")
+    (folder / "job.toml").write_text(JAPAN + "starts = 100\n")  # two chunks
     screen, terminal = os.openpty()
     command = [sys.executable, "-m", "gpuloss", "calibrate", "job.toml", "--json", "--threads=2"]
     environment, shown = os.environ | {"TERM": "xterm"}, b""

@@ -6,18 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gpuloss.batch import map_batch
 from gpuloss.domains import FRACTION, TOLERANCE, Instance, Real, refusal, require
 from gpuloss.laws.discount import Discounting, discounting
 from gpuloss.models.gaussian_copula import GaussianCopula
 from gpuloss.pricing.book import Book, Valuation
 from gpuloss.pricing.instruments import INSTRUMENT, Index, Instrument, Tranche, listed
-from gpuloss.pricing.prices import Prices, check_prices
+from gpuloss.pricing.prices import Prices, priced
 from gpuloss.values import Value, declare, with_parameters
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.chunking import spread_rows
 from gpuloss_backends.errors import MarkedWarning, warn
-from gpuloss_backends.selector import current_backend
 
 COPULA = Instance(GaussianCopula, "a GaussianCopula")
 
@@ -120,14 +118,7 @@ def price_bespoke(
     def task(backend: Backend, *values: Any) -> Valuation:
         return value_on_curve(backend, book, *values)
 
-    backend, count = current_backend(), len(layers)
-    shapes = [*[(count,)] * 4, (count, book.dates.size), ()]
-    values = [curve, discounting(rate), *pools]
-    spread, upfront, protection, annuity, loss, error = map_batch(
-        backend, task, values, shapes, book.row_bytes(backend, pool)
-    )
-    prices = Prices(spread, upfront, protection, annuity, loss, error, book.dates, book, backend)
-    check_prices(backend, book, annuity, error, model.tolerance)
+    prices = priced(book, task, [curve, discounting(rate), *pools], pool, model.tolerance)
     _check_arbitrage(book, prices)
     return prices
 
@@ -140,11 +131,7 @@ def value_on_curve(
     *pools: GaussianCopula,
 ) -> Valuation:
     """Price the rows of flat values; `pools` are the book's and perhaps the curve's."""
-    loss, written_down, error = _expected_losses(backend, book, skew, pools)
-    protection, annuity = book._legs(backend, discount, loss, written_down)
-    upfront = protection - backend.asarray([i.running for i in book.instruments]) * annuity
-    spread = protection / backend.xp.maximum(annuity, 1e-100)
-    return Valuation(spread, upfront, protection, annuity, loss, error)
+    return book.settle(backend, discount, *_expected_losses(backend, book, skew, pools))
 
 
 def _expected_losses(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch
-from gpuloss.calibration.fit import Fit
+from gpuloss.calibration.fit import Fit, M
 from gpuloss.calibration.free import FreeParameters
 from gpuloss.calibration.objective import Objective, Problem
 from gpuloss.calibration.quotes import Quote
@@ -35,7 +35,7 @@ class _Starts(Value):
 
 
 def calibrate(
-    model: Model,
+    model: M,
     quotes: Quote | Iterable[Quote],
     *,
     free: str | Iterable[str],
@@ -48,7 +48,7 @@ def calibrate(
     starts: int = 1,
     seed: int = 0,
     max_iterations: int = 400,
-) -> Fit:
+) -> Fit[M]:
     """Fit some of a model's parameters to market quotes, by weighted least squares.
 
     The batch axes of the model, the quotes and the rate broadcast, and each row is its own fit.

@@ -3,7 +3,7 @@
 import os
 import textwrap
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from gpuloss.numerics.least_squares import Status
 from gpuloss.pricing.prices import Prices
 from gpuloss_backends.backend import Array, to_numpy
 
-OUTCOMES = {
+M = TypeVar("M", bound=Model)
+
+_OUTCOMES = {
     Status.MATCHED: "converged: every quote is matched",
     Status.MINIMUM: "converged to a least-squares minimum where residuals remain; "
     "more starts may find a lower one",
@@ -29,7 +31,7 @@ OUTCOMES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Tabular):
+class Fit(Tabular, Generic[M]):
     """Fitted models, one for each row of the batch. Arrays are on the backend.
 
     Attributes
@@ -54,7 +56,7 @@ class Fit(Tabular):
     iterations : array of int, shape ``batch``
     """
 
-    model: Model
+    model: M
     parameters: dict[str, Any]
     quotes: tuple[Quote, ...]
     prices: Prices
@@ -76,7 +78,7 @@ class Fit(Tabular):
         def share(count: Any) -> str:
             return f"{count:,} of {status.size:,} fits" if status.ndim else "the fit"
 
-        ended = [(np.count_nonzero(status == code), text) for code, text in OUTCOMES.items()]
+        ended = [(np.count_nonzero(status == code), text) for code, text in _OUTCOMES.items()]
         sentences = [f"{share(count)} {text}." for count, text in ended if count]
         if loose := np.count_nonzero(rank < self._freedom):
             most = "at most " if status.ndim else ""
@@ -90,6 +92,11 @@ class Fit(Tabular):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to `path`, as `save_model` does."""
         save_model(self.model, path)
+
+    def _failures(self) -> list[tuple[np.ndarray, str]]:
+        """Return each way not to converge: which fits ended so, on the host, and its words."""
+        status, failed = to_numpy(self._status), ~to_numpy(self.converged)
+        return [(failed & (status == code), f"the fit {text}") for code, text in _OUTCOMES.items()]
 
     def _title(self) -> str:
         return textwrap.fill(self.message, 100)

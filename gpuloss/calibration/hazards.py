@@ -57,7 +57,7 @@ def bootstrap_hazards(
     valuation: Any = None,
     names: Sequence[str] | None = None,
     shape: str = "piecewise-constant",
-) -> Intensity:
+) -> Any:
     """Find, for many names at once, the hazard curves that reprice their CDS spreads.
 
     Parameters
@@ -106,7 +106,7 @@ def fit_hazard(
     valuation: Any = None,
     names: Sequence[str] | None = None,
     shape: str = "piecewise-constant",
-) -> Intensity:
+) -> Any:
     """Fit one hazard curve to the CDS spreads of a class of names, by least squares.
 
     As in Cecchetti and Nappo (2012), each tenor in turn sets one rate, which minimises the sum
@@ -165,14 +165,14 @@ def _tenors(given: Any, frequency: Any, valuation: Any) -> _Tenors:
 
 def _checked(tenors: list[str], spreads: Any, names: Any, shape: Any) -> np.ndarray:
     Choice(tuple(_SHAPES)).check("shape", shape)
-    quotes = _SPREADS._numbers("spreads", [spreads] if np.isscalar(spreads) else spreads)
+    quotes = _SPREADS.as_array("spreads", [spreads] if np.isscalar(spreads) else spreads)
     if quotes.shape[-1] != len(tenors):
         allowed = f"{len(tenors)}, one for each tenor"
         raise refusal("the length of the last axis of spreads", quotes.shape[-1], allowed)
     count = quotes.shape[-2] if quotes.ndim > 1 else 1
     if names is not None and np.shape(names) != (count,):
         raise refusal("names", names, f"a list of {count} labels, one for each row of spreads")
-    if (bad := np.argwhere(~SPREAD._contains(quotes))).size:
+    if (bad := np.argwhere(~SPREAD.contains(quotes))).size:
         *row, tenor = bad[0]
         place = f"the {tenors[tenor]} spread{_owner(tuple(row), names)}"
         raise refusal(place, quotes[*bad[0]], "a fraction in [0, 10] (120 bp is 0.012)")

@@ -136,7 +136,7 @@ def _shifts(
 
     def spread(shift: Array) -> Array:
         defaulted = -xp.expm1(-integrals - shift[:, :, None] * backend.asarray(periods.ends))
-        paid, annuity = legs(backend, periods, curve, book._convention, defaulted, defaulted)
+        paid, annuity = legs(backend, periods, curve, book.convention, defaulted, defaulted)
         return lost * paid / xp.maximum(annuity, 1e-12)
 
     before, shift = spread(0.0 * lost), backend.full(tuple(lost.shape), bump)
@@ -278,9 +278,9 @@ def _leg_changes(
     later, payout = change.curves - at_once[..., None], change.payout[:, :, None, :]
     each = take_rows(backend, curve, repeated_rows(backend, rows, 2 * names))
     flat = (xp.reshape(c, (-1, count, dates)) for c in (payout[..., None] * later, later))
-    paid, annuity = (xp.reshape(leg, at_once.shape) for leg in book._legs(backend, each, *flat))
+    paid, annuity = (xp.reshape(leg, at_once.shape) for leg in book.legs(backend, each, *flat))
     nothing = backend.full((1, count, dates), 0.0)
-    riskless = book._legs(backend, curve, nothing, nothing)[1][:, None, None, :]
+    riskless = book.legs(backend, curve, nothing, nothing)[1][:, None, None, :]
     changes = paid + payout * at_once, annuity - riskless * (1.0 + at_once)
     protection, annuity = (xp.permute_dims(leg, (2, 0, 3, 1)) for leg in changes)
     return protection, annuity

@@ -12,7 +12,7 @@ from gpuloss.domains import MAX_YEARS, Real
 from gpuloss.jobs import plots
 from gpuloss.jobs.formats import PERCENT, Unit, figure_table, term
 from gpuloss.jobs.report import Report
-from gpuloss.models.base import checked_times
+from gpuloss.models.dates import checked_times
 from gpuloss.models.levy_frailty import LevyFrailty
 from gpuloss_backends.backend import to_numpy
 

@@ -6,7 +6,7 @@ from typing import Any
 from gpuloss.domains import Probabilities, Several, refusal
 from gpuloss.laws.from_scipy import SEVERITY
 from gpuloss.laws.severity import AMOUNT, HUGE, Atoms, Severity, between
-from gpuloss.values import declare, trusted
+from gpuloss.values import Given, declare, trusted
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import spread_rows
 
@@ -30,7 +30,7 @@ class Mixture(Severity):
         The probability of each; they sum to 1.
     """
 
-    components: tuple[Severity, ...] = declare(Several(SEVERITY, 100), kw_only=False)
+    components: Given[tuple[Severity, ...]] = declare(Several(SEVERITY, 100), kw_only=False)
     weights: Array = declare(Probabilities(), kw_only=False)
 
     def _check(self) -> None:
@@ -88,7 +88,7 @@ class Layer(Severity):
         The most that one claim pays.
     """
 
-    severity: Severity = declare(SEVERITY, kw_only=False)
+    severity: Given[Severity] = declare(SEVERITY, kw_only=False)
     deductible: Array = declare(AMOUNT, default=0.0)
     limit: Array = declare(AMOUNT, default=None)
 

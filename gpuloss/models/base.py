@@ -6,22 +6,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gpuloss.batch import map_batch
 from gpuloss.distribution import Distribution, check_accuracy
-from gpuloss.domains import MAX_YEARS, TOLERANCE, Real, refusal
+from gpuloss.domains import TOLERANCE
+from gpuloss.models.dates import at_dates, checked_times
 from gpuloss.values import Value, declare
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.errors import InputError
-
-MAX_TIMES = 10_000
-
-
-def checked_times(times: Any, latest: float = MAX_YEARS) -> np.ndarray:
-    """Return a user's `times` as a host array of their own shape."""
-    dates = np.asarray(Real(0.0, latest).check("times", times))
-    if not 1 <= dates.size <= MAX_TIMES:
-        raise refusal("the number of times", dates.size, f"from 1 to {MAX_TIMES:,}")
-    return dates
 
 
 class Model(Value, ABC):
@@ -83,12 +73,6 @@ class Model(Value, ABC):
     ) -> tuple[Array, Array]:
         """Validate `times`, and run a flat `law` that gives values of `shape` and their error."""
         dates = checked_times(times)
-        shapes = [dates.shape + shape, dates.shape]
-
-        def task(backend: Backend, rows: Self) -> list[Array]:
-            parts = zip(law(backend, rows, dates.ravel()), shapes, strict=True)
-            return [backend.xp.reshape(part, (part.shape[0], *shape)) for part, shape in parts]
-
-        values, error = map_batch(backend, task, [self], shapes, row_bytes(dates.size))
+        values, error = at_dates(backend, law, self, dates, (shape, ()), row_bytes(dates.size))
         check_accuracy(backend, error, self.tolerance)
         return values, error

@@ -13,7 +13,7 @@ from gpuloss.lookup import look_up
 from gpuloss.models.compound_grid import MAX_POINTS, choose_grid, discretised
 from gpuloss.models.random_sum import BYTES_PER_POINT, METHOD, random_sum
 from gpuloss.numerics.discretisation import DISCRETISATION
-from gpuloss.values import Value, declare, trusted
+from gpuloss.values import Given, Value, declare, trusted
 from gpuloss_backends.backend import Array, Backend, to_numpy
 from gpuloss_backends.errors import AccuracyError, warn
 from gpuloss_backends.selector import current_backend
@@ -180,7 +180,7 @@ class Compound(Value):
     """A compound law as a model, to save or to sweep. Its keywords are those of `compound`."""
 
     count: Count = declare(COUNT)
-    severity: Severity = declare(SEVERITY)
+    severity: Given[Severity] = declare(SEVERITY)
     step: Array = declare(_STEP, default=None)
     points: int | None = declare(Whole(1, MAX_POINTS), default=None)
     method: str = declare(METHOD, default="fft")

@@ -9,7 +9,7 @@ from gpuloss.domains import TOLERANCE, Choice, Instance, Real, Several, refusal,
 from gpuloss.laws.name_hazards import PerName
 from gpuloss.models.loans.contributions import Contributions, allocate
 from gpuloss.models.loans.law import LoanBookDistribution, loss_law
-from gpuloss.values import Value, declare, map_parameters
+from gpuloss.values import Given, Value, declare, map_parameters
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.selector import current_backend
@@ -65,7 +65,7 @@ class CreditRiskPlus(Value):
     sectors: Array = declare(Real(0.0, MAX_SECTORS - 1, axes=1, batched=False), default=None)
     weights: Array = declare(Real(0.0, 1.0, axes=2), default=None)
     idiosyncratic: Array = declare(_SHARES, default=0.0)
-    sector_names: tuple[str, ...] | None = declare(
+    sector_names: Given[tuple[str, ...] | None] = declare(
         Several(Instance(str, "a name"), MAX_SECTORS), default=None
     )
     step: Array = declare(Real(1e-30, 1e30), default=None)

@@ -1,12 +1,25 @@
-"""Results of a batch at a user's times, which may have any shape."""
+"""A user's times, which may have any shape, and the results of a batch at them."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from gpuloss.batch import map_batch
+from gpuloss.domains import MAX_YEARS, Real, refusal
 from gpuloss.values import V
 from gpuloss_backends.backend import Array, Backend, Shape
+
+MAX_TIMES = 10_000
+YEARS = Real(0.0, MAX_YEARS)
+
+
+def checked_times(times: Any, domain: Real = YEARS) -> np.ndarray:
+    """Return a user's `times` as a host array of their own shape."""
+    dates = np.asarray(domain.check("times", times))
+    if not 1 <= dates.size <= MAX_TIMES:
+        raise refusal("the number of times", dates.size, f"from 1 to {MAX_TIMES:,}")
+    return dates
 
 
 def at_dates(

@@ -11,14 +11,13 @@ from gpuloss.distribution import Distribution, check_accuracy, lattice
 from gpuloss.domains import FRACTION, Choice, Whole, not_allowed, refusal, require
 from gpuloss.laws.intensity import Intensity
 from gpuloss.laws.name_hazards import NAME_HAZARDS, NameHazards, PerName
-from gpuloss.models.base import checked_times
-from gpuloss.models.dates import at_dates
+from gpuloss.models.dates import at_dates, checked_times
 from gpuloss.models.large_pool import large_pool
 from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.models.rounded_lattice import misplaced, noise_in_steps, rounded
 from gpuloss.numerics.common_unit import Lattice, lattice_for
 from gpuloss.numerics.factor_rule import STEP_SLOPE, FactorRule, rule_error
-from gpuloss.values import declare
+from gpuloss.values import Given, declare
 from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.chunking import map_chunks
 from gpuloss_backends.errors import InputError
@@ -83,7 +82,7 @@ class GaussianCopula(Pool):
     """
 
     recovery: Array = declare(_Amounts(0.0, 1.0), default=0.4)
-    hazards: NameHazards = declare(NAME_HAZARDS)
+    hazards: Given[NameHazards] = declare(NAME_HAZARDS)
     correlation: Array = declare(FRACTION, default=None)
     loadings: Array = declare(PerName(-1.0, 1.0), default=None)
     notionals: Array = declare(_Amounts(0.0, 1e30), default=None)
@@ -305,7 +304,9 @@ class GaussianCopula(Pool):
         if self.method == "large-pool":
             return large_pool(backend, *self._limit_terms(backend, times))
         if self._lose_alike():
-            law, error = self._sum_law(backend, times, None, self._levels_up_to(cap), trims=True)
+            law, error = self._sum_law(
+                backend, times, None, self._levels_up_to(backend, cap), trims=True
+            )
             return lattice(backend, law, (1.0 - self.recovery[:, :1]) / self.size, error)
         grid = self._lattice()
         levels = levels_up_to(grid, cap)

@@ -9,8 +9,7 @@ import numpy as np
 
 from gpuloss.distribution import Distribution, GroupCounts, check_accuracy, discrete, group_counts
 from gpuloss.domains import GroupSizes, PerGroup, Real, refusal
-from gpuloss.models.base import checked_times
-from gpuloss.models.dates import at_dates
+from gpuloss.models.dates import at_dates, checked_times
 from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.numerics import grids
 from gpuloss.numerics.grid_chain import MAX_STATES
@@ -220,7 +219,7 @@ class GroupedPool(Pool):
             losses = discrete(backend, law, self._losses(backend, own)[:, None, :], None)
             return [backend.xp.matrix_transpose(losses._layer_losses(attach, detach))]
 
-        levels = self._all_levels(self._levels_up_to(cap))
+        levels = self._all_levels(self._levels_up_to(backend, cap))
         shares, error = self._summarised(backend, times, levels, summary)
         return backend.xp.matrix_transpose(shares), error
 

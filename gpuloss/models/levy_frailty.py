@@ -10,7 +10,7 @@ import numpy as np
 from gpuloss.batch import map_batch
 from gpuloss.distribution import Distribution, LatticeDistribution, check_accuracy, lattice
 from gpuloss.domains import FRACTION, MAX_YEARS, SEED, Choice, Real, Whole, refusal, require
-from gpuloss.models.base import checked_times
+from gpuloss.models.dates import YEARS, checked_times
 from gpuloss.models.levy import limit, risk, simulation
 from gpuloss.models.levy.classes import FrailtyClasses
 from gpuloss.models.levy.risk import SystemicRisk
@@ -19,8 +19,7 @@ from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.selector import current_backend
 
-_YEARS = Real(0.0, MAX_YEARS)
-_ONE_TIME = replace(_YEARS, batched=False)
+_ONE_TIME = replace(YEARS, batched=False)
 _PATHS = Whole(1, 10**10)
 _MOST_ENTRIES = 10**7
 _SAME_CLOCK = 1e-13
@@ -156,7 +155,7 @@ class LevyFrailty(FrailtyClasses):
         -------
         array, shape ``batch + points``
         """
-        values, classes, counts = self._by_name("times", _YEARS, times)
+        values, classes, counts = self._by_name("times", YEARS, times)
 
         def clocks(backend: Backend, rows: Self) -> Array:
             blocks = np.split(values, 1 + np.flatnonzero(np.diff(classes)), axis=-1)
@@ -309,4 +308,4 @@ class LevyFrailty(FrailtyClasses):
 
 
 def _positive_times(name: str, times: Any) -> np.ndarray:
-    return checked_times(replace(_YEARS, open_low=True).check(name, times))
+    return checked_times(replace(YEARS, open_low=True).check(name, times))

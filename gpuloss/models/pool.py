@@ -10,7 +10,8 @@ from gpuloss.distribution import Distribution, LatticeDistribution, lattice
 from gpuloss.domains import FRACTION
 from gpuloss.models.base import Model
 from gpuloss.values import declare
-from gpuloss_backends.backend import Array, Backend, to_numpy
+from gpuloss_backends.backend import Array, Backend
+from gpuloss_backends.host_namespace import NUMPY
 from gpuloss_backends.selector import current_backend
 
 MAX_NAMES = 10_000
@@ -86,19 +87,19 @@ class Pool(Model):
         """Return the recovery (rows or 1,) of a flat value, or refuse if its names' differ."""
         return self.recovery
 
-    def _levels_up_to(self, cap: float) -> int:
+    def _levels_up_to(self, backend: Backend, cap: float) -> int:
         """Return how many counts to tell apart: all that reach `cap` may be lumped together."""
         recovery = self.recovery
         if not isinstance(recovery, float):
-            found = to_numpy(recovery)
-            recovery = found.item() if found.size == 1 else float(found.max(initial=0.0))
+            xp = NUMPY if isinstance(recovery, np.ndarray) else backend.xp
+            recovery = float(xp.max(recovery)) if recovery.size else 0.0
         if cap >= 1.0 - recovery:
             return self.size + 1
         return min(self.size, math.ceil(cap * self.size / (1.0 - recovery))) + 1
 
     def _row_bytes(self, backend: Backend, times: int, cap: float) -> int:
-        return self._count_bytes(backend, times, self._levels_up_to(cap))
+        return self._count_bytes(backend, times, self._levels_up_to(backend, cap))
 
     def _capped_loss(self, backend: Backend, times: np.ndarray, cap: float) -> Distribution:
-        law, error = self._count_law(backend, times, self._levels_up_to(cap))
+        law, error = self._count_law(backend, times, self._levels_up_to(backend, cap))
         return lattice(backend, law, (1.0 - self._common_recovery()[:, None]) / self.size, error)

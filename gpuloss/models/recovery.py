@@ -8,19 +8,19 @@ import numpy as np
 
 from gpuloss.bounded_distribution import BoundedDistribution, bounded
 from gpuloss.distribution import check_accuracy
-from gpuloss.domains import TOLERANCE, Whole
+from gpuloss.domains import TOLERANCE, Real, Whole
 from gpuloss.laws.discount import INTEREST_RATE
 from gpuloss.laws.from_scipy import SEVERITY
 from gpuloss.laws.intensity import INTENSITY, Intensity
 from gpuloss.laws.severity import SCALE, Severity
-from gpuloss.models.base import checked_times
+from gpuloss.models.dates import checked_times
 from gpuloss.models.estimates import Estimate
 from gpuloss.models.random_sum import METHOD
 from gpuloss.models.recovery_law import MAX_CELLS, Solver
 from gpuloss.models.simulation import Run, Simulation, Sums
 from gpuloss.numerics.discretisation import DISCRETISATION
 from gpuloss.numerics.panels import running_integral
-from gpuloss.values import Value, declare
+from gpuloss.values import Given, Value, declare
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.selector import current_backend
@@ -69,8 +69,8 @@ class RecoveryProcess(Value):
 
     debt: Array = declare(SCALE)
     rate: Array = declare(INTEREST_RATE, default=0.0)
-    intensity: Intensity = declare(INTENSITY)
-    payment: Severity = declare(SEVERITY)
+    intensity: Given[Intensity] = declare(INTENSITY)
+    payment: Given[Severity] = declare(SEVERITY)
     tolerance: float = declare(TOLERANCE, default=1e-7)
     method: str = declare(METHOD, default="fft")
     cells: int | None = declare(Whole(1, MAX_CELLS), default=None)
@@ -208,7 +208,7 @@ class RecoveryProcess(Value):
 
 
 def _horizons(times: Any) -> np.ndarray:
-    return checked_times(times, _MAX_HORIZON)
+    return checked_times(times, Real(0.0, _MAX_HORIZON))
 
 
 def _outcomes(backend: Backend, sums: Sums, flat: RecoveryProcess) -> list[Array]:

@@ -124,7 +124,7 @@ class RegimeModel(Pool):
     def _layer_losses(
         self, backend: Backend, times: np.ndarray, cap: float, attach: Array, detach: Array
     ) -> tuple[Array, Array]:
-        chain, names, levels = self._chain(backend), self.size, self._levels_up_to(cap)
+        chain, names, levels = self._chain(backend), self.size, self._levels_up_to(backend, cap)
         layers = Layers((1.0 - self.recovery) / names, attach, detach)
         return level_chain.transient_law(
             backend, chain, names, levels, times, self.tolerance, False, layers

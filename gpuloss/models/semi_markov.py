@@ -13,7 +13,8 @@ from gpuloss.domains import MAX_YEARS, Real, not_allowed
 from gpuloss.laws.continuous import Exponential
 from gpuloss.laws.dwell import Hypoexponential
 from gpuloss.laws.transforms import has_transform, transforms
-from gpuloss.models.base import Model, checked_times
+from gpuloss.models.base import Model
+from gpuloss.models.dates import checked_times
 from gpuloss.models.shocks import grid
 from gpuloss.models.shocks.law import ShockDistribution, flat_law, shock_law
 from gpuloss.models.shocks.process import ShockProcess

@@ -13,10 +13,10 @@ from gpuloss.domains import SEED, Instance, Real
 from gpuloss.laws.from_scipy import SEVERITY
 from gpuloss.laws.intensity import EVENT_RATE, INTENSITY, Constant, Function, Intensity
 from gpuloss.laws.severity import Severity
-from gpuloss.models.base import checked_times
+from gpuloss.models.dates import checked_times
 from gpuloss.models.estimates import PATHS, Estimate, estimate, mean_and_std
 from gpuloss.numerics import thinning
-from gpuloss.values import Value, common_batch, declare
+from gpuloss.values import Given, Value, common_batch, declare
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import spread_rows
 from gpuloss_backends.selector import current_backend
@@ -54,14 +54,14 @@ class Paths:
 class Simulation(Estimate):
     """An `Estimate`, with the `Paths` behind it as ``paths`` if they were asked for."""
 
-    paths: Paths | None = field(repr=False)
+    paths: Paths | Any = field(repr=False)
 
 
 class Run(Value):
     """The arguments that every simulation shares."""
 
-    intensity: Intensity = declare(INTENSITY)
-    marks: Severity = declare(SEVERITY)
+    intensity: Given[Intensity] = declare(INTENSITY)
+    marks: Given[Severity] = declare(SEVERITY)
     paths: int = declare(PATHS)
     seed: int = declare(SEED)
     bound: Array = declare(replace(EVENT_RATE, high=1e12), default=None)
@@ -188,8 +188,8 @@ class MarkedPoisson(Value):
     marks : severity or frozen scipy.stats law
     """
 
-    intensity: Intensity = declare(INTENSITY)
-    marks: Severity = declare(SEVERITY)
+    intensity: Given[Intensity] = declare(INTENSITY)
+    marks: Given[Severity] = declare(SEVERITY)
 
     def simulate(
         self,

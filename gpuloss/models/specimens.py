@@ -20,8 +20,7 @@ def _compound(scale: Any = 1.0) -> Value:
 
 
 def _recovery(scale: Any = 1.0) -> Value:
-    intensity: Any = np.multiply(scale, 2.0)
-    return RecoveryProcess(debt=10, intensity=intensity, payment=Exponential(mean=2))
+    return RecoveryProcess(debt=10, intensity=np.multiply(scale, 2.0), payment=Exponential(mean=2))
 
 
 def _loan_book(scale: Any = 1.0) -> Value:

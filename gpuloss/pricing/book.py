@@ -8,7 +8,8 @@ import numpy as np
 from gpuloss.distribution import lattice
 from gpuloss.domains import Instance, refusal
 from gpuloss.laws.discount import Discounting
-from gpuloss.models.base import MAX_TIMES, Model
+from gpuloss.models.base import Model
+from gpuloss.models.dates import MAX_TIMES
 from gpuloss.models.pool import Pool
 from gpuloss.pricing.instruments import INSTRUMENT, Basket, Tranche, labels, listed
 from gpuloss.pricing.legs import CONVENTION, legs
@@ -62,7 +63,7 @@ class Book:
     ) -> None:
         MODEL.check("model", model)
         self.instruments = listed("tranches", instruments, INSTRUMENT)
-        self._convention = CONVENTION.check("convention", convention)
+        self.convention = CONVENTION.check("convention", convention)
         default = None if maturity is None else MATURITY.check("maturity", maturity)
         self.schedules: list[Schedule] = []
         self._tranches: list[Tranche] = []
@@ -124,14 +125,42 @@ class Book:
 
     def value(self, backend: Backend, model: Model, discounting: Discounting) -> Valuation:
         """Price the instruments under the rows of a flat model."""
-        xp = backend.xp
         loss, written_down, error = self._expected_curves(backend, model)
-        protection, annuity = self._legs(backend, discounting, loss, written_down)
+        return self.settle(backend, discounting, loss, written_down, backend.xp.max(error, axis=1))
+
+    def settle(
+        self,
+        backend: Backend,
+        discounting: Discounting,
+        loss: Array,
+        written_down: Array,
+        error: Array,
+    ) -> Valuation:
+        """Price the instruments from their expected payouts and lost notionals at `dates`."""
+        protection, annuity = self.legs(backend, discounting, loss, written_down)
         running = backend.asarray([instrument.running for instrument in self.instruments])
         # An annuity within the error of zero gives no spread; `price` warns of it.
-        spread = protection / xp.maximum(annuity, 1e-100)
-        upfront = protection - running * annuity
-        return Valuation(spread, upfront, protection, annuity, loss, xp.max(error, axis=1))
+        spread = protection / backend.xp.maximum(annuity, 1e-100)
+        return Valuation(spread, protection - running * annuity, protection, annuity, loss, error)
+
+    def legs(
+        self, backend: Backend, discounting: Discounting, *curves: Array
+    ) -> tuple[Array, Array]:
+        """Return the protection leg and the annuity that two such curves give."""
+        if len(self._distinct) == 1:
+            return legs(backend, self._distinct[0], discounting, self.convention, *curves)
+        parts, order = [], []
+        for periods in self._distinct:
+            members = [i for i, own in enumerate(self.schedules) if own is periods]
+            columns = self.dates.searchsorted(periods.ends)
+            own = [_pick(backend, _pick(backend, c, members, 1), columns, 2) for c in curves]
+            parts.append(legs(backend, periods, discounting, self.convention, *own))
+            order += members
+        protection, annuity = (
+            _pick(backend, backend.xp.concat(leg, axis=1), np.argsort(order), axis=1)
+            for leg in zip(*parts, strict=True)
+        )
+        return protection, annuity
 
     def _expected_curves(self, backend: Backend, model: Model) -> _Curves:
         if len(self._tranches) == len(self.instruments):
@@ -174,24 +203,6 @@ class Book:
         *means, error = model._pool_means(backend, self.dates)
         each = backend.full((len(self.instruments) - len(self._tranches + self._baskets), 1), 1.0)
         return _Curves(each * means[0][:, None, :], each * means[1][:, None, :], error)
-
-    def _legs(
-        self, backend: Backend, discounting: Discounting, *curves: Array
-    ) -> tuple[Array, Array]:
-        if len(self._distinct) == 1:
-            return legs(backend, self._distinct[0], discounting, self._convention, *curves)
-        parts, order = [], []
-        for periods in self._distinct:
-            members = [i for i, own in enumerate(self.schedules) if own is periods]
-            columns = self.dates.searchsorted(periods.ends)
-            own = [_pick(backend, _pick(backend, c, members, 1), columns, 2) for c in curves]
-            parts.append(legs(backend, periods, discounting, self._convention, *own))
-            order += members
-        protection, annuity = (
-            _pick(backend, backend.xp.concat(leg, axis=1), np.argsort(order), axis=1)
-            for leg in zip(*parts, strict=True)
-        )
-        return protection, annuity
 
 
 def _pick(

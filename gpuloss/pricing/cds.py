@@ -14,7 +14,7 @@ from gpuloss.laws.intensity import INTENSITY, Intensity
 from gpuloss.pricing.instruments import SPREAD
 from gpuloss.pricing.legs import CONVENTION, legs
 from gpuloss.pricing.schedule import MATURITY, Schedule, schedule
-from gpuloss.values import Value, declare
+from gpuloss.values import Given, Value, declare
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.errors import warn
 from gpuloss_backends.selector import current_backend
@@ -80,7 +80,7 @@ class Swaps:
 
 
 class _Contract(Value):
-    hazard: Intensity = declare(INTENSITY)
+    hazard: Given[Intensity] = declare(INTENSITY)
     recovery: Array = declare(FRACTION)
     running: Array = declare(SPREAD)
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 from gpuloss.domains import FRACTION, Instance, Real, Whole, refusal
 from gpuloss.models.pool import MAX_NAMES
 from gpuloss.pricing.schedule import MATURITY
-from gpuloss.values import Value, declare
+from gpuloss.values import Given, Value, declare
 
 SPREAD = Real(0.0, 10.0)
 MAX_INSTRUMENTS = 10_000
@@ -23,7 +23,7 @@ class Instrument(Value):
     """A swap of a premium for protection."""
 
     running: float = declare(replace(SPREAD, batched=False), default=0.0)
-    maturity: float | datetime.date | None = declare(MATURITY, default=None)
+    maturity: Given[float | datetime.date | None] = declare(MATURITY, default=None)
     notional: float | None = declare(Real(-1e30, 1e30, batched=False), default=None)
 
     def _label(self, in_percent: bool) -> str:

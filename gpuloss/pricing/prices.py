@@ -1,6 +1,6 @@
 """Prices of tranches, baskets and the index."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +11,9 @@ from gpuloss.display import Columns, Tabular
 from gpuloss.distribution import check_accuracy
 from gpuloss.laws.discount import discounting
 from gpuloss.models.base import Model
-from gpuloss.pricing.book import Book
+from gpuloss.pricing.book import Book, Valuation
 from gpuloss.pricing.instruments import Instrument
+from gpuloss.values import Value
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.errors import MarkedWarning, warn
 from gpuloss_backends.selector import current_backend
@@ -113,15 +114,23 @@ def price(
     Prices
     """
     book = Book(model, tranches, maturity, frequency, convention, valuation)
+    return priced(book, book.value, (model, discounting(rate)), model, model.tolerance)
+
+
+def priced(
+    book: Book,
+    task: Callable[..., Valuation],
+    values: Sequence[Value],
+    model: Model,
+    tolerance: float,
+) -> Prices:
+    """Run `task` over the batch of `values`; its memory is that of pricing `model`."""
     backend, count = current_backend(), len(book.instruments)
     shapes = [*[(count,)] * 4, (count, book.dates.size), ()]
-    values = model, discounting(rate)
-    results = map_batch(backend, book.value, values, shapes, book.row_bytes(backend, model))
-    spread, upfront, protection, annuity, expected_loss, error = results
-    check_prices(backend, book, annuity, error, model.tolerance)
-    return Prices(
-        spread, upfront, protection, annuity, expected_loss, error, book.dates, book, backend
-    )
+    results = map_batch(backend, task, values, shapes, book.row_bytes(backend, model))
+    spread, upfront, protection, annuity, loss, error = results
+    check_prices(backend, book, annuity, error, tolerance)
+    return Prices(spread, upfront, protection, annuity, loss, error, book.dates, book, backend)
 
 
 def check_prices(

@@ -97,10 +97,10 @@ def _dated(valuation: datetime.date, maturity: float | datetime.date) -> Schedul
     if not 0 < last - today <= 366 * _YEARS.high:
         raise refusal("maturity", str(end), f"after valuation = {valuation}, by at most 100 years")
     quarters = range(_month(valuation) // 3 - 2, _month(end) // 3 + 1)
-    rolled = [_off_weekend(_standard_date(quarter)) - today for quarter in quarters]
+    rolled = [_off_weekend(_standard_date(quarter).toordinal()) - today for quarter in quarters]
     inner = [day for day in rolled if 0 < day < last - today]
     days = np.array([0, *inner, last - today], dtype=float)
-    paid = np.array([*inner, _off_weekend(end) - today], dtype=float)
+    paid = np.array([*inner, _off_weekend(last) - today], dtype=float)
     elapsed = min(-day for day in rolled if day <= 0)
     return Schedule(days[1:] / 365, paid / 365, (days[1:] - days[:-1]) / 360, elapsed / 360)
 
@@ -114,9 +114,9 @@ def _standard_date(quarter: int) -> datetime.date:
     return datetime.date(quarter // 4, 3 * (quarter % 4 + 1), _ROLL_DAY)
 
 
-def _off_weekend(date: datetime.date) -> int:
-    """Return the ordinal of the first weekday from `date` on."""
-    return date.toordinal() + (7 - weekday if (weekday := date.weekday()) > 4 else 0)
+def _off_weekend(day: int) -> int:
+    """Return the ordinal of the first weekday from `day` on; day 1 is a Monday."""
+    return day + (1, 0, 0, 0, 0, 0, 2)[day % 7]
 
 
 def _after(today: datetime.date, years: float) -> datetime.date:

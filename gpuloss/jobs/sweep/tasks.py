@@ -9,13 +9,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gpuloss.calibration.calibrate import ERRORS, calibrate
-from gpuloss.calibration.fit import OUTCOMES, Fit
+from gpuloss.calibration.fit import Fit
 from gpuloss.calibration.free import FreeParameters
 from gpuloss.distribution import BELOW_ONE
 from gpuloss.domains import Choice
 from gpuloss.jobs.quantities import LEVELS, NO_QUOTES, checked_quantity, distribution_of, has_times
 from gpuloss.jobs.sweep.case import HOST, TERMS, Case, flattened
-from gpuloss.models.base import checked_times
+from gpuloss.models.dates import checked_times
 from gpuloss.pricing.book import Book
 from gpuloss.pricing.instruments import labels
 from gpuloss.pricing.prices import WIPED_OUT, Prices, least_annuity, price
@@ -167,11 +167,9 @@ class Calibrate(Price):
         free = FreeParameters("free", case.model, self._options["free"])
         values = free.read(HOST, flattened(fit.model), points)
         columns |= {f"fitted.{name}": values[:, i, None] for i, name in enumerate(free.names)}
-        status, failed = to_numpy(fit._status), ~to_numpy(fit.converged)
-        unconverged = [(failed & (status == c), f"the fit {text}") for c, text in OUTCOMES.items()]
-        return Figures(columns, [*unconverged, *faults])
+        return Figures(columns, [*fit._failures(), *faults])
 
-    def _fit(self, case: Case, rate: Any) -> Fit:
+    def _fit(self, case: Case, rate: Any) -> Fit[Any]:
         return calibrate(case.model, case.quotes.values(), rate=rate, **case.terms, **self._options)
 
 

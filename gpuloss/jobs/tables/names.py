@@ -46,7 +46,7 @@ def _tenor_name(header: str) -> str | None:
     if not match or match[2] not in units.PER_YEAR:
         return None
     years = units.years(match[1].replace(",", ".") + match[2])
-    return f"{years!r}".removesuffix(".0") + "Y" if TENOR._contains(years) else None
+    return f"{years!r}".removesuffix(".0") + "Y" if TENOR.contains(years) else None
 
 
 _LAYOUT = Layout(

@@ -49,8 +49,8 @@ def read_numbers(table: "Table", name: str, column: Numbers, optional: bool) -> 
             f"the header says {unit}, and the whole column looks like fractions; correct the "
             f"header, or confirm it with {_units_key(name, column, unit)}",
         )
-    inside = column.domain._contains(values) | numerals.blank
-    table.require(name, inside, f"it must be {column.domain._allowed()}")
+    inside = column.domain.contains(values) | numerals.blank
+    table.require(name, inside, f"it must be {column.domain.allowed()}")
     return values + 0.0  # -0 becomes 0
 
 
@@ -128,8 +128,8 @@ def _settle(name: str, column: Numbers, likely: str = "%") -> str:
 
 def _lost_unit(name: str, column: Numbers, values: np.ndarray, largest: float, row: int) -> str:
     value = values[row]
-    if column.may_mix and not column.domain._contains(value / 100):
-        return f"it must be {column.domain._allowed()}, or a percentage"
+    if column.may_mix and not column.domain.contains(value / 100):
+        return f"it must be {column.domain.allowed()}, or a percentage"
     is_premium = (column.units_key or name) in ("spread", "running")
     likely = "bp" if is_premium and largest > 10 else "%"
     return f"with no unit it would mean {100 * value:g}%; {_settle(name, column, likely)}"

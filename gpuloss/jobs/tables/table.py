@@ -308,9 +308,9 @@ class Table:
         if re.search(r"[.,]\d{3}\s*d", text):
             raise ValueError("write a number of days with no mark for thousands")
         time = units.years(text.replace(",", "."))
-        if not domain._contains(time):
+        if not domain.contains(time):
             raise ValueError(
-                f'in years it must be {domain._allowed()}; write "6M", "90D" or "2012-03-20" for '
+                f'in years it must be {domain.allowed()}; write "6M", "90D" or "2012-03-20" for '
                 "months, days or a date"
             )
         return time

@@ -12,7 +12,7 @@ from gpuloss.laws.intensity import INTENSITY, Intensity
 from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.numerics import frailty_counts
 from gpuloss.numerics.subordinators import SUBORDINATORS, Subordinator
-from gpuloss.values import declare, map_parameters
+from gpuloss.values import Given, declare, map_parameters
 from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.chunking import spread_rows
 
@@ -27,8 +27,8 @@ _LOADING = Real(0.0, 1e3, logarithmic=True)
 class FrailtyClasses(Pool):
     """Classes of names that one subordinator drives, each on the clock of its own hazard."""
 
-    names: tuple[int, ...] = declare(Several(Whole(1, MAX_NAMES), MAX_NAMES))
-    hazards: tuple[Any, ...] = declare(Several(INTENSITY, MAX_NAMES))
+    names: Given[tuple[int, ...]] = declare(Several(Whole(1, MAX_NAMES), MAX_NAMES))
+    hazards: Given[tuple[Any, ...]] = declare(Several(INTENSITY, MAX_NAMES))
     loadings: Array = declare(replace(_LOADING, axes=1), default=1.0)
     subordinator: str = declare(Choice(tuple(SUBORDINATORS)), default="inverse-gaussian")
     eta: Array = declare(Real(1e-6, 1e6, logarithmic=True))

@@ -13,7 +13,7 @@ import numpy as np
 from gpuloss.batch import map_batch
 from gpuloss.distribution import Distribution, check_accuracy
 from gpuloss.domains import FRACTION, Choice, Real, Whole
-from gpuloss.models.base import checked_times
+from gpuloss.models.dates import checked_times
 from gpuloss.models.levy.classes import CERTAIN_DEFAULT, FrailtyClasses
 from gpuloss.models.levy.risk import covariance
 from gpuloss.numerics.subordinators import SUBORDINATORS

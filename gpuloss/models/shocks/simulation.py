@@ -14,7 +14,7 @@ from gpuloss.batch import chunk_rows, map_batch
 from gpuloss.domains import SEED, Real, refusal
 from gpuloss.laws.dwell import Hypoexponential
 from gpuloss.laws.severity import Severity
-from gpuloss.models.base import checked_times
+from gpuloss.models.dates import checked_times
 from gpuloss.models.estimates import PATHS, Estimate, estimate, mean_and_std
 from gpuloss.models.shocks.process import ShockProcess
 from gpuloss_backends.backend import Array, Backend, to_numpy
