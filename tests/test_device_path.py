@@ -45,6 +45,7 @@ COUNTS = {
     "calibrate markov-modulated": (2258, 45, 96, 48, 24),
     "calibrate semi-markov-shocks": (2142, 49, 148, 48, 24),
     "stiff chain": (449, 7, 19, 8, 0),
+    "stiff joint jumps": (400, 6, 25, 8, 56),
     "sensitivities": (678, 17, 71, 8, 192),
     "name risk": (493, 6, 57, 200, 0),
     "three classes": (322, 6, 23, 8, 0),

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import binom
 
 import gpuloss as gl
 from gpuloss.models.joint_jump_chain import pooled
+from gpuloss.numerics import grid_chain
 from support import group_chains, strategies
 from support.backends import STRICT, assert_close, host
 
@@ -164,7 +166,10 @@ def test_large_pools_of_like_groups_are_one_group(names, rho):
     assert_close(split.defaults(5).probabilities, whole.defaults(5).probabilities, atol=1e-11)
 
 
-def test_rows_of_every_route_in_one_batch(backend):
+@pytest.mark.parametrize("inverse_entries", [grid_chain.MAX_INVERSE_ENTRIES, 48])
+def test_rows_of_every_route_in_one_batch(backend, monkeypatch, inverse_entries):
+    # With room for two phases only, the stiff row with rho < 1 takes the recursion.
+    monkeypatch.setattr(grid_chain, "MAX_INVERSE_ENTRIES", inverse_entries)
     rows = {
         "rho": [1, 0.5, 0.2, 1, 0.5],
         "down": [0.9, 0.9, 1e7, 1e7, 5],
@@ -206,10 +211,16 @@ def test_bad_input_and_large_chains_are_refused(changes, message):
         example(**changes).defaults(5)
 
 
-@pytest.mark.parametrize(("names", "rate", "jump"), [(300, 1e9, 0.06), ((44, 44), 2e3, 50)])
-def test_a_stiff_chain_too_large_for_the_recursion_is_refused(names, rate, jump):
+def test_a_stiff_chain_too_large_for_every_route_is_refused():
     with pytest.raises(gl.AccuracyError, match="use lower rates"):
-        example(names=names, up=rate, down=rate, jump=jump).defaults(5)
+        example(names=(44, 44), up=1e6, down=1e6, jump=1e5).defaults(5)
+
+
+def test_a_large_pool_that_switches_very_fast_defaults_at_its_mean_rate():
+    model = example(names=300, up=1e12, down=1e12, rho=0.5)
+    # A name is excited half of the time, whether alone or with all others.
+    expected = binom.pmf(np.arange(301), 300, -np.expm1(-5 * (0.01 + 0.06 / 2)))
+    assert_close(model.defaults(5).probabilities, expected, atol=1e-10)
 
 
 def test_a_device_takes_unlike_rows_in_a_few_classes():

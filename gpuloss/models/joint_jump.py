@@ -25,10 +25,11 @@ from gpuloss_backends.rows import pick_rows
 
 _SWITCHING = replace(RATE, typical=0.1)
 _GROUP_RATE = PerGroup(RATE.low, RATE.high, logarithmic=True, typical=RATE.typical)
-# Past the first number of expected jumps a row takes the recursion, if its sizes allow.
+# Past the first number of expected jumps a row leaves uniformization, if its sizes allow.
 _STIFF_JUMPS, _MAX_JUMPS = 3e4, 1e6
 # Jumps × states: minutes of one core, in a loop that Ctrl-C can't reach.
 _MAX_WORK = 1e11
+_UNIFORMIZATION, _RESOLVENT, _RECURSION = range(3)
 
 
 class JointJump(GroupedPool):
@@ -55,7 +56,7 @@ class JointJump(GroupedPool):
     recovery : float or array_like, shaped like `base`, default 0.4
         The fraction of a name's notional that its default leaves.
     method : {"chain", "recursion"}, default "chain"
-        Uniformization on the backend, or the paper's recursion in extended precision on the host.
+        The Markov chain on the backend, or the paper's recursion in extended precision on the host.
     tolerance : float, default 1e-10
         The largest absolute error to accept in a probability.
     """
@@ -119,14 +120,19 @@ class JointJump(GroupedPool):
             return self._by_recursion(backend, host, times, levels)
         neglected = self.tolerance / 20
         frail = chain.most_frail(host, sizes, horizon, self._is_stationary, neglected)
-        is_stiff = self._stiff_rows(frail, chain.fastest(host, sizes, frail) * horizon, levels)
+        routes = self._routes(frail, chain.fastest(host, sizes, frail) * horizon, levels)
         if backend.form != "compiled":
             # A device gains more from few, large classes of rows than it loses to spare states.
-            frail = chain.pooled(frail, grid_chain.MAX_STATES // math.prod(levels) - 1)
+            cells = math.prod(levels)
+            for route, phases in (
+                (_UNIFORMIZATION, grid_chain.MAX_STATES // cells),
+                (_RESOLVENT, math.isqrt(min(grid_chain.MAX_INVERSE_ENTRIES // cells, 2**10))),
+            ):
+                frail[routes == route] = chain.pooled(frail[routes == route], phases - 1)
 
         def solve(members: np.ndarray | None) -> tuple[Array, Array]:
             rows = np.arange(len(frail)) if members is None else members
-            if is_stiff[rows[0]]:
+            if (route := routes[rows[0]]) == _RECURSION:
                 return self._by_recursion(
                     backend, JumpRates(*(r[rows] for r in host)), times, levels
                 )
@@ -134,21 +140,23 @@ class JointJump(GroupedPool):
             if members is not None:
                 own = JumpRates(*pick_rows(backend, list(rates), backend.indices(members)))
             most = tuple(frail[rows[0]].tolist())
-            law, error = self._by_chain(backend, own, most, times, levels)
+            law, error = self._by_chain(backend, own, most, times, levels, route == _RESOLVENT)
             return law[:, :, 0, :], error + neglected
 
-        classes = np.where(is_stiff, -1, np.ravel_multi_index(tuple(frail.T), self._all_levels()))
-        return level_chain.by_class(backend, classes, solve)
+        kinds = np.ravel_multi_index(tuple(frail.T), self._all_levels()) * (routes != _RECURSION)
+        return level_chain.by_class(backend, 3 * kinds + routes, solve)
 
-    def _stiff_rows(self, frail: np.ndarray, jumps: np.ndarray, levels: Shape) -> np.ndarray:
-        """Return which rows take the recursion; refuse any that no route can take."""
-        jumps = jumps * frail.any(axis=1)
-        stiff = min(_STIFF_JUMPS, grid_chain.most_jumps(self.tolerance))
+    def _routes(self, frail: np.ndarray, jumps: np.ndarray, levels: Shape) -> np.ndarray:
+        """Return each row's route; refuse a row that none can take."""
+        jumps, phases = jumps * frail.any(axis=1), (frail + 1.0).prod(axis=1) + 1
+        is_stiff = jumps > min(_STIFF_JUMPS, grid_chain.most_jumps(self.tolerance))
         obstacle = recursion.obstacle(self._sizes, has_own_jumps=True)
-        is_stiff = (jumps > stiff) & (obstacle is None)
-        states = ((frail + 1).prod(axis=1) + 1) * math.prod(levels) * ~is_stiff
+        fits = phases**2 * math.prod(levels) <= grid_chain.MAX_INVERSE_ENTRIES
+        otherwise = _UNIFORMIZATION if obstacle else _RECURSION
+        routes = np.where(is_stiff, np.where(fits, _RESOLVENT, otherwise), _UNIFORMIZATION)
+        jumps, states = np.array([jumps, phases * math.prod(levels)]) * (routes == _UNIFORMIZATION)
         if states.max() > grid_chain.MAX_STATES:
-            reason = f"with rho < 1 and these rates the chain has {states.max():,} states"
+            reason = f"with rho < 1 and these rates the chain has {states.max():,.0f} states"
             limit = f"the limit is {grid_chain.MAX_STATES:,}"
             raise not_allowed("names", self.names, f"{reason}, and {limit}")
         most = np.minimum(_MAX_JUMPS, _MAX_WORK / np.maximum(states, 1))
@@ -157,7 +165,7 @@ class JointJump(GroupedPool):
                 f"the chain would make {jumps[row]:.1e} jumps, above the {most[row]:.1e} that its "
                 f"size allows, and {obstacle}; use lower rates, fewer names, or rho = 1"
             )
-        return is_stiff
+        return routes
 
     def _by_chain(
         self,
@@ -166,6 +174,7 @@ class JointJump(GroupedPool):
         frail: Shape,
         times: np.ndarray,
         levels: Shape,
+        is_stiff: bool,
     ) -> tuple[Array, Array]:
         sizes, stationary = self._sizes, self._is_stationary
         if not any(frail):
@@ -178,6 +187,10 @@ class JointJump(GroupedPool):
         def task(backend: Backend, chunk: slice) -> tuple[Array, Array]:
             own = JumpRates(*(rate[chunk, :] for rate in rates))
             start = own.slots(backend), chain.initial_phases(backend, own, sizes, frail, stationary)
+            if is_stiff:
+                return grid_chain.by_resolvent(
+                    backend, layout, *start, levels, times, 0.9 * self.tolerance
+                )
             return grid_chain.uniformized(backend, layout, *start, times, self.tolerance)
 
         cells, tables = math.prod(levels), self.size * (max(frail) + 1)

@@ -5,6 +5,7 @@ As with one group, a row takes uniformization or, if it is stiff, the series in 
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from gpuloss_backends.kernels.grid_uniformization import STEP_ROUNDING, Layout
 from gpuloss_backends.rows import join_rows, pick_rows, split_rows
 
 MAX_STATES = 2**22
-_MAX_INVERSE_ENTRIES = 2**27
+MAX_INVERSE_ENTRIES = 2**27
 # From about here on, the resolvent series is the cheaper.
 _STIFF_JUMPS = 3000.0
 # Making a layout of more cells takes little beside its series, and keeping it takes room.
@@ -101,8 +102,8 @@ def regime_law(
     if float(xp.max(error)) < math.inf:
         return law, error
     stiff, mild = split_rows(backend, error[:, 0] == math.inf)
-    chain = LevelChain(*pick_rows(backend, list(chain), stiff))
-    own = _by_resolvent(backend, chain, sizes, levels, times, tolerance, joint)
+    rates, initial = pick_rows(backend, [rates, chain.initial], stiff)
+    own = by_resolvent(backend, layout, rates, initial, levels, times, tolerance, joint)
     if not mild.size:
         return own
     law, error = join_rows(
@@ -146,28 +147,29 @@ def _regime_layout(regimes: int, sizes: Shape, levels: Shape, links: tuple[int, 
 _kept_layout = functools.lru_cache(maxsize=16)(_regime_layout)
 
 
-def _by_resolvent(
+def by_resolvent(
     backend: Backend,
-    chain: LevelChain,
-    sizes: Shape,
+    layout: Layout,
+    rates: Array,
+    initial: Array,
     levels: Shape,
     times: np.ndarray,
     tolerance: float,
-    joint: bool,
+    joint: bool = False,
 ) -> tuple[Array, Array]:
-    cells, regimes = math.prod(levels), chain.initial.shape[1]
-    if cells * regimes**2 > _MAX_INVERSE_ENTRIES:
+    """Return what `uniformized` does, at a cost that does not depend on the rates."""
+    cells, phases = math.prod(levels), initial.shape[1]
+    if cells * phases**2 > MAX_INVERSE_ENTRIES:
         raise InputError(
-            f"rates this high need {cells * regimes**2:,} numbers (combinations of counts × "
-            f"regimes²), and the limit is {_MAX_INVERSE_ENTRIES:,}; use fewer regimes or names"
+            f"rates this high need {cells * phases**2:,} numbers (combinations of counts × "
+            f"regimes²), and the limit is {MAX_INVERSE_ENTRIES:,}; use fewer regimes or names"
         )
-    at_risk = backend.asarray(grids.at_risk(sizes, levels))
 
-    def series(backend: Backend, chain: LevelChain, step: float, weights: Array) -> Array:
-        return grid_resolvent_series(backend, *chain, at_risk, levels, step, weights, joint)
+    def series(backend: Backend, chain: Sequence[Array], step: float, weights: Array) -> Array:
+        return grid_resolvent_series(backend, layout, *chain, levels, step, weights, joint)
 
-    shape = cells, regimes if joint else 1
-    words = 3 * regimes * (regimes + len(sizes) + 12)
-    route = level_chain.Resolvent(series, sum(levels) + regimes, shape, words)
-    law, error = level_chain.by_resolvent(backend, chain, route, times, tolerance)
+    shape = cells, phases if joint else 1
+    words = 4 * phases * (phases + 2 * len(levels) + 9)
+    route = level_chain.Resolvent(series, sum(levels) + phases, shape, words)
+    law, error = level_chain.by_resolvent(backend, [rates, initial], route, times, tolerance)
     return backend.xp.matrix_transpose(law), error

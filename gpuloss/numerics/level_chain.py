@@ -6,7 +6,7 @@ resolvent, whose length does not depend on the rates.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,11 +46,6 @@ class LevelChain(NamedTuple):
         """The number of chains."""
         return max(array.shape[0] for array in self)
 
-    def take(self, backend: Backend, rows: Array) -> "LevelChain":
-        """Return the rows that an array lists."""
-        index = backend.indices(rows)
-        return LevelChain(*(backend.xp.take(array, index, axis=0) for array in self))
-
 
 class Resolvent(NamedTuple):
     """A resolvent kernel for one layout of levels.
@@ -58,7 +53,7 @@ class Resolvent(NamedTuple):
     Attributes
     ----------
     series : callable
-        ``series(backend, chain, step, weights)`` runs the kernel.
+        ``series(backend, chain, step, weights)`` runs the kernel; `chain` is a list of arrays.
     stages : int
         The longest run of transitions that leads to a new state each time.
     shape : tuple of int
@@ -67,7 +62,7 @@ class Resolvent(NamedTuple):
         The kernel's own working memory for a level of one row, in float64 numbers.
     """
 
-    series: Callable[[Backend, LevelChain, float, Array], Array]
+    series: Callable[[Backend, Sequence[Array], float, Array], Array]
     stages: int
     shape: tuple[int, int]
     words: int
@@ -159,7 +154,7 @@ def _by_resolvent(
 ) -> tuple[Array, Array]:
     (levels,), regimes = at_risk.shape, chain.initial.shape[1]
 
-    def series(backend: Backend, chain: LevelChain, step: float, weights: Array) -> Array:
+    def series(backend: Backend, chain: Sequence[Array], step: float, weights: Array) -> Array:
         return resolvent_series(backend, *chain, at_risk, step, weights, joint)
 
     inverses = 0 if backend.form == "compiled" else 3 * regimes * (regimes + 3)
@@ -168,15 +163,15 @@ def _by_resolvent(
 
 
 def by_resolvent(
-    backend: Backend, chain: LevelChain, route: Resolvent, times: np.ndarray, tolerance: float
+    backend: Backend, chain: Sequence[Array], route: Resolvent, times: np.ndarray, tolerance: float
 ) -> tuple[Array, Array]:
     """Return the law, of shape ``(rows, times) + route.shape``, and its error, at any rates."""
-    xp, rows, (levels, shown) = backend.xp, chain.initial.shape[0], route.shape
+    xp, rows, (levels, shown) = backend.xp, chain[0].shape[0], route.shape
     bands = resolvent_weights.bands(times)
     unsort = backend.indices(np.argsort(np.concatenate(bands)))
 
     def task(backend: Backend, chunk: slice) -> list[Array]:
-        part = LevelChain(*(array[chunk, ...] for array in chain))
+        part = [array[chunk, ...] for array in chain]
         answers = [_band(backend, part, route, times[band], tolerance) for band in bands]
         return [
             xp.take(xp.concat(list(a), axis=1), unsort, axis=1) for a in zip(*answers, strict=True)
@@ -190,7 +185,7 @@ def by_resolvent(
 
 def _band(
     backend: Backend,
-    chain: LevelChain,
+    chain: Sequence[Array],
     route: Resolvent,
     times: np.ndarray,
     tolerance: float,
@@ -210,7 +205,7 @@ def _band(
     failing, good = split_rows(backend, xp.max(error, axis=1) > max(tolerance, 3 * rounding))
     if failing.size and refinement < _MAX_REFINEMENTS:
         finer = _band(
-            backend, chain.take(backend, failing), route, times, tolerance, refinement + 1
+            backend, pick_rows(backend, chain, failing), route, times, tolerance, refinement + 1
         )
         kept = [good, *pick_rows(backend, [law, error], good)]
         law, error = join_rows(backend, [kept, [failing, *finer]])

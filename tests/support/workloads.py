@@ -106,6 +106,10 @@ WORKLOADS = {
     **{f"queries {kind}": functools.partial(queried, kind) for kind in KINDS},
     **{f"calibrate {kind}": functools.partial(fitted, kind) for kind in MODELS},
     "stiff chain": priced(lambda scale: START.replace(beta=5 * scale), maturity=1),
+    "stiff joint jumps": priced(
+        lambda s: gl.JointJump(names=8, up=1e6 * s, down=1e6, base=0.01, jump=0.06, rho=0.5),
+        maturity=1,
+    ),
     "sensitivities": lambda s: (
         gl.sensitivities(START.replace(speed=s), TRANCHES, maturity=1).upfront
     ),

@@ -1,15 +1,13 @@
-"""The resolvent series of a chain of regimes and a grid of the groups' default counts.
+"""The resolvent series of a chain of phases and cells, given as a list of moves.
 
-``grid_resolvent_series(backend, generator, intensities, initial, at_risk, levels, step, weights,
-joint)`` is the resolvent kernel with several groups, and has its other arguments.
+``grid_resolvent_series(backend, layout, rates, initial, levels, step, weights, joint)`` takes the
+chain of the grid uniformization kernel, and the last three arguments of the resolvent kernel.
 
-intensities : (rows, groups, regimes)
-at_risk : (groups, cells)
-    Zero on a group's last level.
 levels : tuple of int
-    The shape of the grid, whose cells are in C order.
+    The shape of the grid, whose cells are in C order. A move that leaves its cell goes one level up
+    on one axis. Of the moves within a cell, no two link the same origin to the same target.
 
-The result has the shape (rows, series, cells, regimes or 1).
+The result has the shape (rows, series, cells, phases or 1).
 """
 
 import math
@@ -18,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from gpuloss_backends.backend import Backend, Shape
+from gpuloss_backends.kernels.grid_uniformization import uniformize_grid
 from gpuloss_backends.kernels.kernel import Kernel
-from gpuloss_backends.kernels.samples import regime_chain
 
 
 def strides(levels: Shape) -> list[int]:
@@ -28,11 +26,8 @@ def strides(levels: Shape) -> list[int]:
 
 
 def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
-    generator, intensities, initial, _ = regime_chain(backend, rows)
-    by_group = backend.xp.stack([intensities, 1.0 - intensities], axis=1)
-    at_risk = backend.asarray(np.indices((3, 4))[:, ::-1, ::-1].reshape(2, -1))
     weights = backend.asarray(np.random.default_rng(0).dirichlet(np.ones(21), size=3))
-    return generator, by_group, initial, at_risk, (3, 4), 0.3, weights, True
+    return *uniformize_grid.sample(backend, rows)[:3], (7, 9), 3.0, weights, True
 
 
 grid_resolvent_series = Kernel(__name__, ("portable", "compiled", "cuda"), _sample)

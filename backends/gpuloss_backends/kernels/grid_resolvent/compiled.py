@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend, Shape
-from gpuloss_backends.kernels.grid_resolvent import strides
+from gpuloss_backends.kernels.grid_uniformization import Layout
 from gpuloss_backends.kernels.kernel import contiguous
 from gpuloss_backends.kernels.lanes import WIDTH, jit, scratch
 from gpuloss_backends.kernels.resolvent.compiled import invert
@@ -16,72 +16,80 @@ _NEGLIGIBLE = 1e-100
 
 def run(
     backend: Backend,
-    generator: Array,
-    intensities: Array,
+    layout: Layout,
+    rates: Array,
     initial: Array,
-    at_risk: Array,
     levels: Shape,
     step: float,
     weights: Array,
     joint: bool,
 ) -> Array:
     """Sum the series; the package describes the arguments."""
-    (rows, regimes), cells, (series, terms) = initial.shape, at_risk.shape[1], weights.shape
-    shown, shifts = regimes if joint else 1, np.array(strides(levels))
+    (rows, phases), (moves, factors), (series, terms) = initial.shape, layout, weights.shape
+    cells, shown, leaves = factors.shape[1], phases if joint else 1, moves[:, 3] > 0
     result, recent = np.zeros((rows, series, cells * shown)), np.empty((_BLOCK, cells, shown))
-    at_risk, inverses = contiguous(backend, at_risk), np.empty((cells, regimes, regimes))
+    factors, climbs = contiguous(backend, factors.T), moves[leaves]
+    inverses = np.empty((cells, phases, phases))
     for row in range(rows):
-        rates = contiguous(backend, step * intensities[row])
-        _invert_cells(contiguous(backend, step * generator[row]), rates, at_risk, inverses)
-        state = np.zeros((cells, regimes))
+        chances = step * moves[:, 5] * rates[row, moves[:, 4]]
+        _invert_cells(moves, chances, factors, inverses)
+        state = np.zeros((cells, phases))
         state[0] = initial[row]
         for start in range(0, terms, _BLOCK):
             block = recent[: terms - start]
-            _advance(inverses, rates, at_risk, shifts, state, block)
+            _advance(inverses, climbs, chances[leaves], factors, state, block)
             result[row] += weights[:, start : start + _BLOCK] @ block.reshape(len(block), -1)
     return result.reshape(rows, series, cells, shown)
 
 
 @jit
-def _invert_cells(switching: Array, rates: Array, at_risk: Array, inverses: Array) -> None:
-    cells, regimes, _ = inverses.shape
-    line = -(-regimes // WIDTH) * WIDTH
-    work, row_sums = scratch(regimes * line // WIDTH), np.empty(regimes)
+def _invert_cells(moves: Array, chances: Array, factors: Array, inverses: Array) -> None:
+    cells, phases, _ = inverses.shape
+    line = -(-phases // WIDTH) * WIDTH
+    work, row_sums = scratch(phases * line // WIDTH), np.empty(phases)
     for cell in range(cells):
-        for origin in range(regimes):
+        for origin in range(phases):
             row_sums[origin] = 1.0
-            for group in range(rates.shape[0]):
-                row_sums[origin] += at_risk[group, cell] * rates[group, origin]
-            for to in range(regimes):
-                work[origin * line + to] = switching[origin, to]
+            for to in range(phases):
+                work[origin * line + to] = 0.0
+        for move in range(chances.size):
+            origin, chance = moves[move, 0], chances[move] * factors[cell, moves[move, 2]]
+            if moves[move, 3]:
+                row_sums[origin] += chance
+            else:
+                work[origin * line + moves[move, 1]] = chance
         invert(work, row_sums)
-        for origin in range(regimes):
-            for to in range(regimes):
-                inverses[cell, to, origin] = work[origin * line + to]
+        for origin in range(phases):
+            for to in range(phases):
+                inverses[cell, origin, to] = work[origin * line + to]
 
 
 @jit
 def _advance(
-    inverses: Array, rates: Array, at_risk: Array, shifts: Array, state: Array, block: Array
+    inverses: Array, climbs: Array, chances: Array, factors: Array, state: Array, block: Array
 ) -> None:
     """Put the next terms in `block`."""
-    (cells, regimes), shown = state.shape, block.shape[2]
-    solved, source = np.empty((cells, regimes)), np.empty(regimes)
+    (cells, phases), shown = state.shape, block.shape[2]
+    solved, source = np.empty((cells, phases)), np.empty(phases)
     for term in range(block.shape[0]):
         for cell in range(cells):
             added = 0.0
-            for regime in range(regimes):
-                mass = state[cell, regime]
+            for phase in range(phases):
+                source[phase] = mass = state[cell, phase]
                 added += mass
-                block[term, cell, min(regime, shown - 1)] = added if shown == 1 else mass
-                for group in range(shifts.size):
-                    below = cell - shifts[group]
-                    if below >= 0:
-                        mass += solved[below, regime] * at_risk[group, below] * rates[group, regime]
-                source[regime] = mass if abs(mass) > _NEGLIGIBLE else 0.0
-            for to in range(regimes):
-                mass = 0.0
-                for origin in range(regimes):
-                    mass += source[origin] * inverses[cell, to, origin]
-                solved[cell, to] = mass
-                state[cell, to] = 2.0 * mass - state[cell, to]
+                block[term, cell, min(phase, shown - 1)] = added if shown == 1 else mass
+                solved[cell, phase] = 0.0
+            for climb in range(chances.size):
+                if cell >= climbs[climb, 3]:
+                    # Unsigned indices spare numba's test for negative ones.
+                    below = np.uint64(cell - climbs[climb, 3])
+                    chance = chances[climb] * factors[below, np.uint64(climbs[climb, 2])]
+                    flow = chance * solved[below, np.uint64(climbs[climb, 0])]
+                    source[np.uint64(climbs[climb, 1])] += flow
+            for origin in range(phases):
+                inflow = source[origin]
+                if abs(inflow) > _NEGLIGIBLE:
+                    for to in range(phases):
+                        solved[cell, to] += inflow * inverses[cell, origin, to]
+            for phase in range(phases):
+                state[cell, phase] = 2.0 * solved[cell, phase] - state[cell, phase]

@@ -3,17 +3,16 @@
 import numpy as np
 
 from gpuloss_backends.backend import Array, Backend, Shape
-from gpuloss_backends.kernels.grid_resolvent import strides
+from gpuloss_backends.kernels.grid_resolvent.portable import prepared
+from gpuloss_backends.kernels.grid_uniformization import Layout
 from gpuloss_backends.kernels.kernel import contiguous, cuda_launcher
-from gpuloss_backends.kernels.resolvent.portable import invert
 
 
 def run(
     backend: Backend,
-    generator: Array,
-    intensities: Array,
+    layout: Layout,
+    rates: Array,
     initial: Array,
-    at_risk: Array,
     levels: Shape,
     step: float,
     weights: Array,
@@ -21,21 +20,18 @@ def run(
 ) -> Array:
     """Sum the series; the package describes the arguments."""
     xp = backend.xp
-    (rows, regimes), (groups, cells), (series, terms) = initial.shape, at_risk.shape, weights.shape
-    rates = step * intensities
-    row_sums = 1.0 + xp.matrix_transpose(at_risk) @ rates
+    (rows, phases), cells, (series, terms) = initial.shape, layout.factors.shape[1], weights.shape
+    climbs, chances, factors, inverse = prepared(backend, layout, rates, step, phases)
     # Cells come last, so that neighbouring threads read neighbouring words.
-    inverse = xp.permute_dims(
-        invert(backend, step * generator[:, None, :, :], row_sums), (0, 2, 3, 1)
-    )
-    grid = backend.indices(strides(levels)), backend.indices(np.indices(levels).sum(axis=0))
-    arrays = [contiguous(backend, array) for array in (*grid, inverse, rates, at_risk, weights)]
-    state, source, solved, following = (backend.full((rows, regimes, cells), 0.0) for _ in range(4))
+    inverse = xp.permute_dims(inverse, (0, 2, 3, 1))
+    grid = backend.indices(climbs), backend.indices(np.indices(levels).sum(axis=0))
+    arrays = [contiguous(backend, array) for array in (*grid, inverse, chances, factors, weights)]
+    state, source, solved, following = (backend.full((rows, phases, cells), 0.0) for _ in range(4))
     state[:, :, 0] = initial
-    result = backend.full((rows, series, regimes if joint else 1, cells), 0.0)
+    result = backend.full((rows, series, phases if joint else 1, cells), 0.0)
     launch = cuda_launcher(backend, __package__, "advance_grid_front")
-    sizes = rows, regimes, groups, cells, series, terms, joint
-    for front in range(sum(levels) - groups + terms):
+    sizes = rows, phases, len(climbs), cells, series, terms, joint
+    for front in range(sum(levels) - len(levels) + terms):
         launch(rows * cells, *sizes, front, *arrays, solved, state, source, following, result)
         solved, following = following, solved
     return xp.permute_dims(result, (0, 1, 3, 2))
