@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 from unittest import mock
 
@@ -19,6 +20,7 @@ import numpy as np
 
 import gpuloss as gl
 from gpuloss_backends.kernels.kernel import Kernel
+from gpuloss_backends.selector import backend_named
 from harness import Workload
 
 ROWS = "ehrenfest-batch ehrenfest-single compound-fft compound-panjer thinning-decay levy-frailty"
@@ -32,9 +34,10 @@ def _by_kernel(meter: Callable[[], float], repeats: int) -> dict[str, float]:
     call, spent, least = Kernel.__call__, Counter(), {}
 
     def metered(kernel: Kernel, *arguments: Any) -> Any:
-        start = meter()
+        start, before = meter(), spent.total()
         result = call(kernel, *arguments)
-        spent[kernel.name] += meter() - start
+        # What it spent in other kernels is theirs.
+        spent[kernel.name] += meter() - start - (spent.total() - before)
         return result
 
     with mock.patch.object(Kernel, "__call__", metered), gl.use_backend("numpy", threads=1):
@@ -74,7 +77,8 @@ def _operations() -> dict[str, float]:
         return _by_kernel(lambda: int(total[0]), repeats=1)
 
 
-def _peak() -> float:
+def _peaks(threads: int) -> tuple[float, float]:
+    """Return the operations a second of one thread alone, and of all together."""
     import numba
 
     from gpuloss_backends.kernels.lanes import WIDTH, fma, helper, load, scratch, store
@@ -88,12 +92,15 @@ def _peak() -> float:
             d, e, f = fma(d, x, y), fma(e, x, y), fma(f, x, y)
         store(memory, 0, a + b + c + d + e + f)
 
-    run, steps, times = numba.njit(lambda steps: loop(scratch(6), steps)), 10**7, []
-    for _ in range(20):
-        start = time.perf_counter()
-        run(steps)
-        times.append(time.perf_counter() - start)
-    return 12 * WIDTH * steps / min(times)
+    run, steps = numba.njit(lambda steps: loop(scratch(6), steps), nogil=True), 10**7
+    with ThreadPoolExecutor(threads) as pool:
+
+        def rate(count: int) -> float:
+            start = time.perf_counter()
+            list(pool.map(run, [steps] * count))
+            return 12 * WIDTH * steps * count / (time.perf_counter() - start)
+
+        return max(map(rate, [1] * 20)), max(map(rate, [threads] * 20))
 
 
 def shares() -> str:
@@ -101,8 +108,9 @@ def shares() -> str:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
         output = subprocess.check_output([sys.executable, __file__], env=environment, text=True)
-    operations, peak = json.loads(output.splitlines()[-1]), _peak()
-    lines = [f"one core's peak is {peak / 1e9:.0f} Gflop/s"]
+    operations, threads = json.loads(output.splitlines()[-1]), backend_named("numpy").threads
+    peak, together = _peaks(threads)
+    lines = [f"the peak is {peak / 1e9:.0f} Gflop/s on one core, {together / 1e9:.0f} on {threads}"]
     for name, seconds in _by_kernel(time.perf_counter, repeats=10).items():
         rate = operations[name] / seconds
         lines.append(

@@ -7,10 +7,12 @@ if an answer differs from its baseline's.
 import argparse
 import importlib
 import json
+import os
 import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -73,13 +75,16 @@ def _scale_run(name: str) -> str:
 def _main_job(backend: str, rounds: int) -> str:
     job = Path(__file__).parents[1] / "examples" / "itraxx-japan.toml"
     command = [sys.executable, "-m", "gpuloss", "calibrate", str(job), "--backend", backend]
-    times = []
-    for _ in range(rounds // 4 + 2):
-        start = time.perf_counter()
-        subprocess.run(command, check=True, capture_output=True)
-        times.append(time.perf_counter() - start)
+
+    def seconds(cache: str) -> float:
+        start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+        subprocess.run(command, check=True, capture_output=True, env=environment)
+        return time.perf_counter() - start
+
+    with tempfile.TemporaryDirectory() as cache:
+        cold, *warm = [seconds(cache) for _ in range(rounds // 4 + 2)]
     peak = peak_megabytes(resource.RUSAGE_CHILDREN)
-    return f"{np.median(times[1:]):.2f} s for the whole command, with a peak of {peak:.0f} MB"
+    return f"{np.median(warm):.2f} s; with a cold compile cache {cold:.1f} s and {peak:.0f} MB"
 
 
 def main() -> None:

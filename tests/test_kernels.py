@@ -7,7 +7,9 @@ import re
 import subprocess
 import sys
 from dataclasses import dataclass
+from unittest import mock
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -26,6 +28,7 @@ from gpuloss_backends.kernels import (
     uniformize,
 )
 from gpuloss_backends.kernels.kernel import AGREEMENT, Kernel, all_values, cuda_source
+from gpuloss_backends.kernels.lanes import jit
 from gpuloss_backends.kernels.uniformization import Layers
 from support import cuda
 from support.backends import STRICT, assert_close
@@ -221,3 +224,13 @@ def test_a_faulty_cuda_form_gives_way_to_the_portable_one_with_one_warning(compi
 def test_the_strict_device_refuses_host_arrays():
     with pytest.raises((TypeError, ValueError, RuntimeError)):
         STRICT.full((2,), 1.0) + np.ones(2)
+
+
+def test_a_kernel_compiles_where_no_folder_is_writable():
+    def doubled(x):
+        return 2 * x
+
+    with mock.patch("os.makedirs", side_effect=PermissionError):
+        with pytest.raises(RuntimeError, match="cannot cache"):
+            numba.njit(doubled, cache=True)
+        assert jit(doubled)(21) == 42
