@@ -9,19 +9,9 @@ import pytest
 
 import gpuloss as gl
 from support.backends import assert_close, host
+from support.variants import Independent
 
 BOOK = [gl.Tranche(0, 0.1), gl.Tranche(0.1, 0.3), gl.Basket(2), gl.Index()]
-
-
-class Independent(gl.CustomPool):
-    hazard: float = gl.parameter(0, 5, logarithmic=True, typical=0.01)
-    leak: float = gl.parameter(0, 1, default=0.0)
-
-    def probabilities(self, times, counts, xp):
-        chance = -xp.expm1(-self.hazard * times)
-        ratios = xp.where(counts > 0, (self.names + 1 - counts) / xp.maximum(counts, 1.0), 1.0)
-        law = xp.cumulative_prod(ratios, axis=2) * chance**counts
-        return law * (1 - chance) ** (self.names - counts) * (1 - self.leak)
 
 
 def test_it_prices_in_batches_like_the_same_model_of_ours(backend):
