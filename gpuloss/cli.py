@@ -49,7 +49,7 @@ def _options(
     """Credit-portfolio loss distributions, tranche pricing and calibration."""
 
 
-def _job_command(name: str, module: str, function: str, summary: str) -> None:
+def _job_command(name: str, module: str, function: str, summary: str, fits: bool = False) -> None:
     """Add a command that turns a job into a report."""
 
     @app.command(name, help=summary)
@@ -62,20 +62,24 @@ def _job_command(name: str, module: str, function: str, summary: str) -> None:
         threads: Threads = None,
     ) -> None:
         work = getattr(importlib.import_module(f"gpuloss.jobs.{module}"), function)
-        run_job([job], work, Output(as_json, plot, csv, backend, threads))
+        run_job([job], work, Output(as_json, plot, csv, backend, threads), fits)
 
 
 _job_command("price", "tranche_reports", "price_report", "Price the job's tranches.")
 _job_command(
     "loss", "loss_report", "loss_report", "Show the loss distribution and its risk figures."
 )
-_job_command("risk", "risk_report", "risk_report", "Show systemic risk, or sensitivities.")
+_job_command(
+    "risk", "risk_report", "risk_report", "Show systemic risk, or sensitivities.", fits=True
+)
 
 
 @app.command()
 def calibrate(
     job: JobPath,
-    save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save it, if fitted.")] = None,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the fitted model.")
+    ] = None,
     as_json: Json = False,
     plot: Plot = None,
     csv: Csv = None,

@@ -51,6 +51,13 @@ def test_price_and_loss_give_the_librarys_numbers():
     assert found["expected_shortfall"] == law.expected_shortfall(found["levels"]).tolist()
 
 
+@pytest.mark.parametrize("command", ["price", "loss", "risk", "calibrate"])
+def test_a_report_on_the_start_of_a_fit_says_so(command, folder):
+    assert ("with no fit" in run(command, "job.toml").out) == (command in ("price", "loss"))
+    (folder / "job.toml").write_text(JAPAN.partition("[calibrate]")[0])
+    assert "with no fit" not in run(command, "job.toml").out
+
+
 def test_a_curve_and_the_index_in_a_job():
     result = json_of("price", ROOT / "examples" / "three-regimes.toml")
     curve = gl.DiscountCurve(times=[0.5, 2, 10], rates=[-0.002, 0.005, 0.02])

@@ -15,6 +15,8 @@ from gpuloss.models.storage import save_model
 from gpuloss_backends.errors import InputError, located
 from gpuloss_backends.selector import use_backend
 
+_UNFITTED = "This is [model] as written, with no fit: the command does not use [calibrate]."
+
 
 class Output(NamedTuple):
     """The options that the commands share."""
@@ -40,8 +42,13 @@ class Output(NamedTuple):
             taken |= {os.path.realpath(own) for own in (path, start) if own is not None}
 
 
-def run_job(paths: Sequence[Path], command: Callable[..., Report], output: Output) -> None:
-    """Run ``command(*jobs)`` on some job files, on each date of the first."""
+def run_job(
+    paths: Sequence[Path], command: Callable[..., Report], output: Output, fits: bool = True
+) -> None:
+    """Run ``command(*jobs)`` on some job files, on each date of the first.
+
+    A command that never `fits` says so if the job has ``[calibrate]``.
+    """
     from gpuloss.jobs.history_report import through_history
     from gpuloss.jobs.job import read_job
 
@@ -53,7 +60,7 @@ def run_job(paths: Sequence[Path], command: Callable[..., Report], output: Outpu
             report = through_history(job, lambda dated: command(dated, *others))
         read = [path for each in jobs for path in each.inputs.paths.values()]
         output.check(read, start=job.inputs.paths.get(str(job.tables.model.get("file"))))
-        return report
+        return report if fits or job.tables.calibrate is None else report.extended({}, _UNFITTED)
 
     output.check(paths)
     run(work, output)
