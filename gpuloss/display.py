@@ -75,10 +75,13 @@ class Columns(NamedTuple):
     values : mapping
     axes : mapping
         The name and labels of each trailing axis, or None to number it. The rest are the batch's.
+    printed : mapping
+        For a numbered axis, labels to print in the place of its numbers.
     """
 
     values: Mapping[str, Any]
     axes: Mapping[str, Sequence[Any] | np.ndarray | None] = {}
+    printed: Mapping[str, Sequence[str]] = {}
 
     def on_host(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return the labels of every axis, and the columns in their full shape."""
@@ -114,7 +117,9 @@ class Tabular:
         return self._table().html()
 
     def _table(self) -> Table:
-        axes, columns = self._columns().on_host()
+        source = self._columns()
+        axes, columns = source.on_host()
+        axes |= {name: labels for name, labels in source.printed.items() if labels}
         shape, shown = tuple(map(len, axes.values())), list(columns)[:_MOST_COLUMNS]
         more = ["..."] * (len(columns) > len(shown))
         names = [*axes, *shown, *more]

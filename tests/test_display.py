@@ -56,6 +56,17 @@ def test_rows_are_labelled_and_come_from_any_backend(backend):
     assert list(LEVY.to_pandas()["eta"]) == [1.2, 2]
 
 
+def test_instruments_are_printed_by_name():
+    for result in (
+        gl.sensitivities(POOL, BOOK, parameters="correlation", maturity=1),
+        gl.name_risk(POOL, BOOK, maturity=1),
+        gl.compound_correlation(POOL, gl.Quote(BOOK[0], spread=0.08), maturity=1),
+    ):
+        assert "0-10%" in repr(result)
+        assert "0-10%" in result._repr_html_()
+        assert result.to_pandas().index.get_level_values(0)[0] == 0
+
+
 def test_a_sweep_shows_its_tables_in_a_notebook(tmp_path):
     grid = {"correlation": [0.1, 2]}
     sweep = gl.sweep(POOL, BOOK, out=tmp_path / "<a>", grid=grid, maturity=1, progress=False)
