@@ -264,4 +264,4 @@ def test_bad_input_is_refused(changes, message):
 def test_the_example_with_groups_runs(command):
     status, output, errors = run(command, ROOT / "examples" / "rating-groups.toml")
     assert (status, errors) == (0, "")
-    assert ("group 3" in output) == (command == "loss")
+    assert ("group 0, " in output) == (command == "loss")

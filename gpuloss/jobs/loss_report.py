@@ -69,7 +69,7 @@ def _with_groups(
     data = {"group_mean_defaults": means.T}
     if law.joint.size <= _MOST_POINTS_IN_JSON * len(times):
         data["defaults_by_group"] = law.joint
-    groups = labels or [f"group {group + 1}" for group in range(len(model.names))]
+    groups = labels or [f"group {group}" for group in range(len(model.names))]
     names = [f"{group}, {size} names" for group, size in zip(groups, model.names, strict=True)]
     rows = zip(names, means, strict=True)
     return report.extended(data, figure_table("Mean number of defaults", _names(times), rows))
