@@ -21,7 +21,8 @@ TIME = "time (years)"
 
 _FORMAT = Choice((".png", ".svg", ".pdf", ".jpg", ".jpeg"))
 _MOST_PANELS, _MOST_IN_A_LEGEND = 9, 12
-_LETTERS_ACROSS, _LETTERS_UP = 36, 40
+_MOST_BESIDE_CURVES = 4
+_LETTERS_ACROSS, _LETTERS_UP, _LETTERS_IN_A_LEGEND = 36, 40, 48
 
 T = TypeVar("T")
 
@@ -77,6 +78,10 @@ def trend(
 ) -> None:
     """Draw `lines` of computed points, over numbers, dates or words, on a scale that suits them."""
     lines(axes, x, curves, labels, marker="." if x.size <= 50 else "")
+    # Among many curves there is seldom room for a legend; above them there is for two columns.
+    is_brief = all(2 * len(name) <= _LETTERS_IN_A_LEGEND for name, _ in curves)
+    if len(curves) > _MOST_BESIDE_CURVES and is_brief and axes.get_legend():
+        axes.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     if x.dtype.kind not in "if":
         axes.tick_params("x", labelrotation=30)
     if is_wide(values := np.array([curve for _, curve in curves])):
@@ -95,6 +100,11 @@ def logarithmic(axes: "Axes", values: np.ndarray, floor: float) -> None:
     if (shown := values[values > floor]).size and shown.max() > 20 * shown.min():
         axes.set_ylim(shown.min() / 2, shown.max() * 2)
         axes.set_yscale("log")
+        if shown.max() < 1000 * shown.min():  # powers of ten alone would be two or three ticks
+            from matplotlib.ticker import LogLocator
+
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter("{x:g}")
 
 
 def bars(
