@@ -177,6 +177,13 @@ def test_a_mark_that_may_be_either_is_never_guessed(tmp_path):
     assert read_sample(source.replace(decimal=".")).tolist() == [1234, 17]
 
 
+def test_an_amount_that_may_be_in_thousands_gives_a_warning(tmp_path):
+    source = text_source(tmp_path, "name;hazard;notional\na;0.6%;830.000\nb;1%;490.000\n")
+    with pytest.warns(gl.AccuracyWarning, match="row 2, column 'notional': '830.000' is read"):
+        read_names(source)
+    read_names(source.replace(decimal="."))
+
+
 def test_units_that_contradict_the_header_or_name_no_column(tmp_path):
     source = text_source(tmp_path, GERMAN, units={"spread": "%"})
     assert "the header says bp, and units says %" in refusal(source)

@@ -10,7 +10,7 @@ from gpuloss.jobs.tables.grid import as_mask
 from gpuloss.jobs.tables.layout import Numbers
 from gpuloss.jobs.tables.numerals import Numerals
 from gpuloss.jobs.tables.source import UNIT_PLACES
-from gpuloss_backends.errors import InputError
+from gpuloss_backends.errors import InputError, warn
 
 if TYPE_CHECKING:
     from gpuloss.jobs.tables.table import Table
@@ -23,7 +23,7 @@ def read_numbers(table: "Table", name: str, column: Numbers, optional: bool) -> 
     numerals = table.numerals(name)
     if not optional:
         table.require_filled(name, numerals.blank)
-    mark = _decimal_mark(table, name)
+    mark = _decimal_mark(table, name, column)
     is_read = numerals.valid[mark] | numerals.blank
     table.require(name, is_read, lambda row: _why_no_number(table, name, row, mark))
     _check_signs(table, name, column, numerals)
@@ -54,7 +54,7 @@ def read_numbers(table: "Table", name: str, column: Numbers, optional: bool) -> 
     return values + 0.0  # -0 becomes 0
 
 
-def _decimal_mark(table: "Table", name: str) -> str:
+def _decimal_mark(table: "Table", name: str, column: Numbers) -> str:
     """Return the mark that is stated, or that the column proves, or else the other columns."""
     if table.source.decimal:
         return table.source.decimal
@@ -70,6 +70,15 @@ def _decimal_mark(table: "Table", name: str) -> str:
         return next(iter(numerals.proofs), ".")
     proved = {mark for other in table.number_columns() for mark in table.numerals(other).proofs}
     if len(proved) == 1:
+        # Where semicolons separate cells, points usually separate an amount's thousands.
+        is_doubtful = column.is_money and table.separator == ";" and "." in proved
+        if is_doubtful and (pointed := numerals.ambiguous(".")).any():
+            row = int(pointed.argmax())
+            warn(
+                f"{table.place(row, name)}: {table.text(row, name)!r} is read with a decimal "
+                'point, like the other columns; set decimal = "." to confirm it, or remove the '
+                "points if they mark thousands"
+            )
         return proved.pop()
     # 1.234 is what every program writes in a plain CSV file.
     if not proved and table.separator in (",", "") and not numerals.ambiguous(",").any():
