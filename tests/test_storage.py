@@ -47,3 +47,17 @@ def test_a_full_disk_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch)
         gl.save_model(START.replace(names=5), tmp_path / "model.json")
     assert os.listdir(tmp_path) == ["model.json"]
     assert gl.load_model(tmp_path / "model.json") == START
+
+
+def test_a_subclass_is_not_silently_saved_as_its_parent(tmp_path):
+    class Renamed(gl.Ehrenfest):
+        pass
+
+    class Extended(gl.Ehrenfest):
+        extra: float = gl.parameter(0, 1, default=0.5)
+
+    with pytest.raises(gl.InputError, match="Extended cannot be saved"):
+        gl.save_model(Extended(**vars(START)), tmp_path / "model.json")
+    with pytest.warns(UserWarning, match="saved as a plain Ehrenfest"):
+        gl.save_model(Renamed(**vars(START)), tmp_path / "model.json")
+    assert gl.load_model(tmp_path / "model.json") == START

@@ -13,7 +13,7 @@ from gpuloss.files import read_text, write_atomically
 from gpuloss.laws import LAWS
 from gpuloss.models import KINDS
 from gpuloss.values import V, Value, build
-from gpuloss_backends.errors import InputError, located
+from gpuloss_backends.errors import InputError, located, warn
 
 _FORMAT = "gpuloss-model"
 _VERSION = 1
@@ -22,8 +22,11 @@ _VERSION = 1
 def to_keywords(value: Value, kinds: Mapping[str, type[Value]] = KINDS) -> dict[str, Any]:
     """Return a value's ``kind`` and constructor keywords, as plain numbers, lists and tables."""
     kind = next((kind for kind, cls in kinds.items() if isinstance(value, cls)), None)
-    if kind is None:
-        raise InputError(f"a {type(value).__name__} cannot be saved (allowed: {', '.join(kinds)})")
+    own = type(value)
+    if kind is None or value._domains.keys() - kinds[kind]._domains.keys():
+        raise InputError(f"a {own.__name__} cannot be saved (allowed: {', '.join(kinds)})")
+    if not own.__module__.startswith("gpuloss."):
+        warn(f"a {own.__name__} is saved as a plain {kinds[kind].__name__}", UserWarning)
 
     def plain(field: Any) -> Any:
         if isinstance(field, tuple):
