@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -97,6 +97,18 @@ class Columns(NamedTuple):
 class Tabular:
     """Something that prints as a table, and converts to one."""
 
+    # A slot keeps what only printing needs out of a value's fields.
+    __slots__ = ("__dict__", "__weakref__", "_last_axis")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    def _along(self, name: str, labels: np.ndarray) -> Self:
+        """Have the last batch axis printed with `labels`, if they are a line."""
+        if labels.ndim == 1:
+            object.__setattr__(self, "_last_axis", (name, labels))
+        return self
+
     def _columns(self) -> Columns:
         raise NotImplementedError
 
@@ -118,6 +130,8 @@ class Tabular:
 
     def _table(self) -> Table:
         source = self._columns()
+        if last := getattr(self, "_last_axis", None):
+            source = source._replace(axes={last[0]: last[1], **source.axes})
         axes, columns = source.on_host()
         axes |= {name: labels for name, labels in source.printed.items() if labels}
         shape, shown = tuple(map(len, axes.values())), list(columns)[:_MOST_COLUMNS]

@@ -107,6 +107,9 @@ class Value(Tabular):
             own = np.asarray(array)
             for entry in np.ndindex(own.shape[own.ndim - domain.axes :]):
                 values[entry_name(path, entry)] = own[..., *entry]
+        for name, field in vars(self).items():
+            if name not in self._parameters and _is_line(field):
+                values |= {entry_name(name, [i]): item for i, item in enumerate(field)}
         return Columns(values)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -213,6 +216,12 @@ def _collect_batch_shapes(values: Iterable[Any], named: list[tuple[str, Shape]])
                 _collect_batch_shapes((field,), named)
             elif not _PLAIN.issuperset(map(type, field)):
                 _collect_batch_shapes(field, named)
+
+
+def _is_line(field: Any) -> bool:
+    if isinstance(field, np.ndarray):
+        return field.ndim == 1
+    return type(field) is tuple and all(type(item) in (int, float) for item in field)
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -7,6 +7,8 @@ import pytest
 
 import gpuloss as gl
 from gpuloss.display import number
+from gpuloss.models import MODELS
+from gpuloss.models.specimens import SPECIMENS
 from support.backends import host
 
 BOOK = [gl.Tranche(0, 0.1, running=0.05), gl.Tranche(0.1, 0.3)]
@@ -83,3 +85,27 @@ def test_a_missing_pandas_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         POOL.to_pandas()
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_loss_prints_its_times(kind):
+    model, times = SPECIMENS[kind](np.ones(2)), np.array([0.75, 0.25])
+    law = model.loss(times=times)
+    times[:] = 0
+    head, _, *rows = (line.split()[:2] for line in repr(law).splitlines()[1:])
+    assert head == ["row", "time"]
+    assert [row[1] for row in rows] == ["0.75", "0.25"] * 2
+    assert "time" not in repr(model.loss([[0.75, 0.25]]))
+
+
+def test_other_results_print_their_times_or_maturities():
+    simulation = DEBT.simulate([0.5, 2], paths=4, seed=0, keep_paths=True)
+    for result in simulation, DEBT.recovery_rate([0.5, 2]), gl.price_cds(0.01, [0.5, 2]):
+        assert [line.split()[0] for line in repr(result).splitlines()[3:]] == ["0.5", "2"]
+    assert simulation.paths.to_pandas().loc[(3, 0), "mark"] == simulation.paths.marks[3, 0]
+
+
+def test_a_frame_holds_the_lists_that_no_batch_varies():
+    assert LEVY.to_pandas()["names[1]"].tolist() == [3, 3]
+    assert gl.DiscountCurve(times=[1, 2], rates=[0.01, 0.02]).to_pandas().loc[0, "times[1]"] == 2
+    assert sorted(gl.Empirical([3, 1, 2]).to_pandas()["sample"]) == [1, 2, 3]

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuloss.display import Columns
 from gpuloss.domains import Probabilities, refusal
 from gpuloss.laws.severity import AMOUNT, Atoms, Severity
 from gpuloss.lookup import count_up_to, look_up, sums_before, sums_from
@@ -74,6 +75,9 @@ class Empirical(_Discrete):
     """
 
     sample: Array = declare(_VALUES, kw_only=False)
+
+    def _columns(self) -> Columns:
+        return Columns({"sample": self.sample})
 
     def _atoms(self, backend: Backend) -> Atoms:
         return _tallied(self.sample, backend)

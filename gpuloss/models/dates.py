@@ -1,17 +1,21 @@
 """A user's times, which may have any shape, and the results of a batch at them."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from gpuloss.batch import map_batch
+from gpuloss.display import Tabular
 from gpuloss.domains import MAX_YEARS, Real, refusal
 from gpuloss.values import V
-from gpuloss_backends.backend import Array, Backend, Shape
+from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 
 MAX_TIMES = 10_000
 YEARS = Real(0.0, MAX_YEARS)
+
+_Method = TypeVar("_Method", bound=Callable[..., Tabular])
 
 
 def checked_times(times: Any, domain: Real = YEARS) -> np.ndarray:
@@ -20,6 +24,16 @@ def checked_times(times: Any, domain: Real = YEARS) -> np.ndarray:
     if not 1 <= dates.size <= MAX_TIMES:
         raise refusal("the number of times", dates.size, f"from 1 to {MAX_TIMES:,}")
     return dates
+
+
+def printed_by_time(method: _Method) -> _Method:
+    """Have the result of a method of `times` print them beside its rows."""
+
+    @functools.wraps(method)
+    def labelled(self: Any, times: Any, *arguments: Any, **keywords: Any) -> Tabular:
+        return method(self, times, *arguments, **keywords)._along("time", np.array(to_numpy(times)))
+
+    return cast(_Method, labelled)
 
 
 def at_dates(

@@ -11,7 +11,7 @@ from gpuloss.distribution import Distribution, check_accuracy, lattice
 from gpuloss.domains import FRACTION, Choice, Whole, not_allowed, refusal, require
 from gpuloss.laws.intensity import Intensity
 from gpuloss.laws.name_hazards import NAME_HAZARDS, NameHazards, PerName
-from gpuloss.models.dates import at_dates, checked_times
+from gpuloss.models.dates import at_dates, checked_times, printed_by_time
 from gpuloss.models.large_pool import large_pool
 from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.models.rounded_lattice import misplaced, noise_in_steps, rounded
@@ -123,6 +123,7 @@ class GaussianCopula(Pool):
         if self.method == "large-pool" and self.loadings is not None:
             require("loadings", self.loadings, self.loadings >= 0, "at least 0 in a large pool")
 
+    @printed_by_time
     def loss(self, times: Any) -> Distribution:
         """Return the distribution of the loss, as a fraction of the pool's notional.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuloss.distribution import Distribution, GroupCounts, check_accuracy, discrete, group_counts
 from gpuloss.domains import GroupSizes, PerGroup, Real, refusal
-from gpuloss.models.dates import at_dates, checked_times
+from gpuloss.models.dates import at_dates, checked_times, printed_by_time
 from gpuloss.models.pool import MAX_NAMES, Pool
 from gpuloss.numerics import grids
 from gpuloss.numerics.grid_chain import MAX_STATES
@@ -78,6 +78,7 @@ class GroupedPool(Pool):
     def _default_chances(self, backend: Backend, times: np.ndarray) -> tuple[Array, Array]:
         """Return a name's chance of default, (rows, times, groups), and its error (rows, times)."""
 
+    @printed_by_time
     def defaults_by_group(self, times: Any) -> GroupCounts:
         """Return the joint law of the groups' numbers of defaults.
 
@@ -106,6 +107,7 @@ class GroupedPool(Pool):
         check_accuracy(backend, error, self.tolerance)
         return group_counts(backend, joint, total, error)
 
+    @printed_by_time
     def loss(self, times: Any) -> Distribution:
         """Return the distribution of the loss, as a fraction of the pool's notional.
 

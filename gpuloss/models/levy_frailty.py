@@ -10,7 +10,7 @@ import numpy as np
 from gpuloss.batch import map_batch
 from gpuloss.distribution import Distribution, LatticeDistribution, check_accuracy, lattice
 from gpuloss.domains import FRACTION, MAX_YEARS, SEED, Choice, Real, Whole, refusal, require
-from gpuloss.models.dates import YEARS, checked_times
+from gpuloss.models.dates import YEARS, checked_times, printed_by_time
 from gpuloss.models.levy import limit, risk, simulation
 from gpuloss.models.levy.classes import FrailtyClasses
 from gpuloss.models.levy.risk import SystemicRisk
@@ -63,6 +63,7 @@ class LevyFrailty(FrailtyClasses):
             allowed = f'at most {limit.MAX_CLASSES} for this method; "exact" takes any number'
             raise refusal("the number of classes", len(self.names), allowed)
 
+    @printed_by_time
     def loss(self, times: Any) -> Distribution:
         """Return the distribution of the loss, as a fraction of the pool's notional.
 
@@ -87,6 +88,7 @@ class LevyFrailty(FrailtyClasses):
         dates = checked_times(times)
         return self._at_points(limit.distance, dates.shape, [()], dates.ravel())[0]
 
+    @printed_by_time
     def defaults_given(self, times: Any, *, seen_at: float, defaults: Any) -> LatticeDistribution:
         """Return the distribution of the number of defaults, given those seen at an earlier time.
 
@@ -135,6 +137,7 @@ class LevyFrailty(FrailtyClasses):
         with backend.activate():
             return lattice(backend, probabilities, backend.asarray(1.0), error)
 
+    @printed_by_time
     def loss_given(self, times: Any, *, seen_at: float, defaults: Any) -> LatticeDistribution:
         """Return `defaults_given` as a loss: a fraction of the original pool's notional."""
         counts = self.defaults_given(times, seen_at=seen_at, defaults=defaults)

@@ -9,6 +9,7 @@ import numpy as np
 from gpuloss.distribution import Distribution, LatticeDistribution, lattice
 from gpuloss.domains import FRACTION
 from gpuloss.models.base import Model
+from gpuloss.models.dates import printed_by_time
 from gpuloss.values import declare
 from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.host_namespace import NUMPY
@@ -38,6 +39,7 @@ class Pool(Model):
     def _count_bytes(self, backend: Backend, times: int, levels: int) -> int:
         """Return the working memory that `_count_law` needs for one row."""
 
+    @printed_by_time
     def defaults(self, times: Any) -> LatticeDistribution:
         """Return the distribution of the number of defaults.
 
@@ -53,6 +55,7 @@ class Pool(Model):
         """
         return self._scaled_counts(times, 1.0)
 
+    @printed_by_time
     def loss(self, times: Any) -> Distribution:
         """Return the distribution of the loss, as a fraction of the pool's notional.
 

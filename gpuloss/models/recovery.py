@@ -13,7 +13,7 @@ from gpuloss.laws.discount import INTEREST_RATE
 from gpuloss.laws.from_scipy import SEVERITY
 from gpuloss.laws.intensity import INTENSITY, Intensity
 from gpuloss.laws.severity import SCALE, Severity
-from gpuloss.models.dates import checked_times
+from gpuloss.models.dates import checked_times, printed_by_time
 from gpuloss.models.estimates import Estimate
 from gpuloss.models.random_sum import METHOD
 from gpuloss.models.recovery_law import MAX_CELLS, Solver
@@ -81,6 +81,7 @@ class RecoveryProcess(Value):
         if self.discretisation is not None and self.cells is None:
             raise InputError("discretisation says how to round to cells, so give cells too")
 
+    @printed_by_time
     def recovery_rate(self, times: Any) -> BoundedDistribution:
         """Return the law of the share of the debt, with its interest, that has been recovered.
 
@@ -102,6 +103,7 @@ class RecoveryProcess(Value):
             masses = backend.xp.reshape(masses, (*shape, masses.shape[-1]))
             return bounded(backend, masses, backend.asarray(1.0), backend.xp.reshape(error, shape))
 
+    @printed_by_time
     def remaining_debt(self, times: Any) -> BoundedDistribution:
         """Return the law of what is still owed, in money.
 
@@ -158,6 +160,7 @@ class RecoveryProcess(Value):
             mean = backend.asarray(horizons) * completed(horizons) - area
             return xp.reshape(xp.maximum(mean, 0.0), self.batch_shape + dates.shape)
 
+    @printed_by_time
     def simulate(
         self,
         times: Any,

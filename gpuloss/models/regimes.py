@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuloss.display import Columns, Tabular
 from gpuloss.domains import refusal
+from gpuloss.models.dates import printed_by_time
 from gpuloss.models.pool import Pool
 from gpuloss.numerics import level_chain
 from gpuloss.values import map_parameters
@@ -52,6 +53,7 @@ class RegimeModel(Pool):
     def _chain(self, backend: Backend) -> level_chain.LevelChain:
         """Return the generator, intensities and initial law of a flat value."""
 
+    @printed_by_time
     def regimes_and_defaults(self, times: Any) -> RegimesAndDefaults:
         """Return the joint law of the regime and the number of defaults.
 

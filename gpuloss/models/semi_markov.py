@@ -14,7 +14,7 @@ from gpuloss.laws.continuous import Exponential
 from gpuloss.laws.dwell import Hypoexponential
 from gpuloss.laws.transforms import has_transform, transforms
 from gpuloss.models.base import Model
-from gpuloss.models.dates import checked_times
+from gpuloss.models.dates import checked_times, printed_by_time
 from gpuloss.models.shocks import grid
 from gpuloss.models.shocks.law import ShockDistribution, flat_law, shock_law
 from gpuloss.models.shocks.process import ShockProcess
@@ -56,6 +56,7 @@ class SemiMarkovShocks(ShockProcess, Model):
 
     _loss_is_fraction: ClassVar[bool] = False
 
+    @printed_by_time
     def loss(self, times: Any) -> ShockDistribution:
         """Return the distribution of the loss in money by each of `times`, in years."""
         return shock_law(current_backend(), self, checked_times(times), self.tolerance)
@@ -68,6 +69,7 @@ class SemiMarkovShocks(ShockProcess, Model):
         """Return the limit of the mean loss less the long-run rate times the time: ``batch``."""
         return self._asymptote()[1]
 
+    @printed_by_time
     def simulate(
         self, times: Any, *, points: Any = (), paths: int = 100_000, seed: int = 0
     ) -> ShockSimulation:

@@ -9,11 +9,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpuloss.batch import chunk_rows, map_batch
+from gpuloss.display import Columns, Tabular
 from gpuloss.domains import SEED, Instance, Real
 from gpuloss.laws.from_scipy import SEVERITY
 from gpuloss.laws.intensity import EVENT_RATE, INTENSITY, Constant, Function, Intensity
 from gpuloss.laws.severity import Severity
-from gpuloss.models.dates import checked_times
+from gpuloss.models.dates import checked_times, printed_by_time
 from gpuloss.models.estimates import PATHS, Estimate, estimate, mean_and_std
 from gpuloss.numerics import thinning
 from gpuloss.values import Given, Value, common_batch, declare
@@ -34,8 +35,8 @@ Outcomes: TypeAlias = Callable[..., Sequence[Array]]
 """``f(backend, sums, *flat_values)`` gives new arrays to be averaged, each (rows, times, paths)."""
 
 
-@dataclass(frozen=True, eq=False)
-class Paths:
+@dataclass(frozen=True, eq=False, repr=False)
+class Paths(Tabular):
     """Simulated events up to the latest time asked for, as backend arrays.
 
     Attributes
@@ -48,6 +49,9 @@ class Paths:
     times: Array
     marks: Array
     counts: Array
+
+    def _columns(self) -> Columns:
+        return Columns({"time": self.times, "mark": self.marks}, {"path": None, "event": None})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,6 +195,7 @@ class MarkedPoisson(Value):
     intensity: Given[Intensity] = declare(INTENSITY)
     marks: Given[Severity] = declare(SEVERITY)
 
+    @printed_by_time
     def simulate(
         self,
         times: Any,

@@ -18,7 +18,7 @@ from gpuloss_backends.backend import Array, Backend
 from gpuloss_backends.chunking import spread_rows
 from gpuloss_backends.errors import InputError, located
 
-MODEL = Instance(Model, "a gpuloss model")
+MODEL = Instance(Model, "a gpuloss model of the loss over time, such as Ehrenfest")
 
 
 class Valuation(NamedTuple):

@@ -134,4 +134,4 @@ def price_cds(
                 "a name is all but certain to default before its first payment, so its annuity "
                 "is too small to give a spread; use its upfront"
             )
-    return prices
+    return prices._along("maturity", ends)
