@@ -354,3 +354,13 @@ def test_what_a_model_cannot_price_is_refused():
         gl.price(model, gl.Basket(1), maturity=1)
     with pytest.raises(gl.InputError, match="counts no defaults"):
         model.replace(method="large-pool").defaults(1)
+
+
+@pytest.mark.parametrize("method", ["recursion", "large-pool"])
+def test_minus_zero_is_zero(method):
+    hazards = -np.log([1.0, 0.9])
+    one, other = (
+        gl.GaussianCopula(hazards=own, correlation=0.3, method=method).loss([start, 1.0])
+        for own, start in ((hazards, -0.0), (abs(hazards), 0.0))
+    )
+    assert_close(one.stop_loss(0.01), host(other.stop_loss(0.01)), atol=1e-15)

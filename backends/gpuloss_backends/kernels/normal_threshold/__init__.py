@@ -15,7 +15,7 @@ RAREST, FARTHEST = 1e-300, 40.0
 
 
 def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:
-    h = np.append([0.0, 1e-310, 1e-290, 680.0, 1e15], np.geomspace(1e-12, 50, 59 * rows - 5))
+    h = np.append([0.0, -0.0, 1e-310, 1e-290, 680.0, 1e15], np.geomspace(1e-12, 50, 59 * rows - 6))
     return (backend.asarray(h.reshape(rows, -1)),)
 
 

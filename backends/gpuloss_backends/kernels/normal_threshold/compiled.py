@@ -60,6 +60,7 @@ def _in_place(values: Array) -> None:
     zero, even = splat(0.0), splat(_EVEN)
     for vector in range(values.size // WIDTH):
         h = load(values, vector)
+        h = where_less(zero, h, h, zero)  # `log` would take the sign of -0.0 for an exponent
         e = where_less(h, even, zero - log(h * _below_by_h(h)), h)
         t = fma(log(e), splat(1 / _HALF_RANGE), splat(-_MIDDLE / _HALF_RANGE))
         size = where_less(e, splat(_DEEPEST), _sqrt(e) * _scaled_size(t), splat(FARTHEST))
