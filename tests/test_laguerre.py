@@ -110,6 +110,18 @@ def test_a_short_delay_is_not_taken_for_growth(delay):
         assert_close(gl.invert_laplace(lambda s: np.exp(-delay * s) / s, 1.0), 1.0, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("frequency", "rate", "weight"), [(263, 31, 1e-6), (880, 10, 4e-7), (977, 18, 7e-4)]
+)
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
+def test_an_oscillation_does_not_hide_growth(frequency, rate, weight, tolerance):
+    found = gl.invert_laplace(
+        lambda s: frequency / (s * s + frequency**2) + weight / (s - rate), 1.0, tolerance=tolerance
+    )
+    expected = math.sin(frequency) + weight * math.exp(rate)
+    assert_close(found, expected, atol=tolerance * max(expected, 1))
+
+
 def test_what_is_no_transform_is_refused():
     with pytest.raises(gl.AccuracyError, match="not finite"):
         gl.invert_laplace(lambda s: s * np.nan, 1.0)

@@ -21,6 +21,7 @@ _MOST_NOISE = 1e-5
 _BEFORE = np.geomspace(1 / 64, 1 / 4, 7)
 _AT_REST = 1e-9
 _LEAST_ORDER, _CAREFUL_ORDER, _ALIASING = 992, 16384, 56.0
+_SECOND_ORDER, _AGREEMENT = 12288, 0.01
 _SHIFTS = np.arange(2.0, 704.0, 2.0)
 # A line is taken this far to the right of one that is at rest, where aliasing may still be 1e-9.
 _MARGIN, _FIRST_MARGIN = 1.5, 0.75
@@ -88,13 +89,30 @@ def growth(windows: Rescaled, order: int = 0, unseen: np.ndarray | None = None) 
     """
     backend, xp = windows.backend, windows.backend.xp
 
-    def at_rest(order: int, shift: float, some: Any) -> np.ndarray:
+    def before_zero(order: int, shift: float, some: Any) -> tuple[Array, Array]:
         nodes, weights, magnitudes = _before_zero(order)
         samples = windows.only(some).at(nodes + shift)
-        early = xp.abs(xp.real(samples @ complex_array(backend, weights)))
-        size = xp.abs(samples) @ backend.asarray(magnitudes)
-        slack = 0.0 if unseen is None else backend.asarray(4 * unseen[:, some, None])
-        return to_numpy(xp.all((early <= _AT_REST * size + slack) & xp.isfinite(size), axis=-1))
+        early = xp.real(samples @ complex_array(backend, weights))
+        return early, _AT_REST * (xp.abs(samples) @ backend.asarray(magnitudes))
+
+    def starts_early(shift: float, some: np.ndarray) -> np.ndarray:
+        """What an unresolved function leaves before 0 changes with the order; a pole's does not."""
+        early, floor = before_zero(_CAREFUL_ORDER, shift, some)
+        if not bool(xp.any(stirs := xp.abs(early) > floor)):
+            return np.zeros(early.shape[:2], bool)
+        change = xp.abs(before_zero(_SECOND_ORDER, shift, some)[0] - early)
+        # At a single time the two may agree by chance.
+        return to_numpy(stirs & (change < _AGREEMENT * xp.abs(early))).sum(axis=-1) > 1
+
+    def at_rest(order: int, shift: float, some: Any) -> np.ndarray:
+        early, floor = before_zero(order, shift, some)
+        above = xp.where(xp.isfinite(floor), xp.abs(early) - floor, math.inf)
+        excess = to_numpy(xp.max(above, axis=-1))
+        rests = excess <= (0.0 if unseen is None else 4 * unseen[:, some])
+        # The allowance for oscillations may hide a growth that starts below their amplitude.
+        if (doubt := (rests & (excess > 0.0)).any(axis=0)).any():
+            rests[:, doubt] &= ~starts_early(shift, np.arange(windows.ends.size)[some][doubt])
+        return rests
 
     order = max(2 * order, _LEAST_ORDER)
     rates = np.where(at_rest(order, -_FIRST_MARGIN, slice(None)), 0.0, math.nan)
