@@ -86,6 +86,15 @@ def test_the_engines_agree_within_their_errors(count, severity, steps, points, r
     assert min(fft.probabilities.min(), panjer.probabilities.min()) >= 0
 
 
+def test_the_error_covers_rounding_in_a_thin_tail():
+    random = np.random.default_rng(0)
+    count = gl.NegativeBinomial(mean=random.uniform(15, 60, 2000), size=random.uniform(2, 30, 2000))
+    laws, grid = (count, gl.Lognormal(mu=-1, sigma=0.9)), {"step": 0.5, "points": 600}
+    fft, panjer = (gl.compound(*laws, method=m, **grid) for m in ("fft", "panjer"))
+    distance = np.abs(np.cumsum(fft.probabilities - panjer.probabilities, axis=1)).max(axis=1)
+    assert np.all(distance <= fft.error + panjer.error)
+
+
 @pytest.mark.parametrize("shape", [0.3, 0.9, 1.5])
 def test_the_engines_agree_when_most_of_the_mass_is_beyond_the_grid(backend, shape):
     laws = gl.Poisson(mean=[2, 20]), gl.Lomax(shape=shape, scale=3)

@@ -69,7 +69,8 @@ def _plan(points: int, backend: Backend, padding: float, tilt: float) -> tuple[T
     probes.T[:5] = -first, -last, lowest, (1 - _NUDGE) * lowest, (_NUDGE - 1) * first
     zero, inside, peak, nudged_peak, nudged_zero, *_, total, raised = np.eye(PROBES + 2)
     high = _EPSILON * math.exp(tilt)
-    low = 3 * (1 / tilt + 1 / points) * high
+    # More padding averages the rounding of the peak over more frequencies.
+    low = 6 / math.sqrt(padding) * (1 / tilt + 1 / points) * high
     wrapped = 1.5 * math.exp(-decay * length) * (inside - total)
     magnified = low * (nudged_peak - peak) / _NUDGE, high * (nudged_zero - zero) / _NUDGE
     errors = np.column_stack([wrapped, 2 * raised, low * peak, *magnified])
