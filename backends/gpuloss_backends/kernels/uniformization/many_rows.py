@@ -28,6 +28,9 @@ from gpuloss_backends.kernels.uniformization import MAX_JUMPS, horner
 
 # The vectors of each regime, in units of one step.
 _FROM_BELOW, _FROM_ABOVE, _STAY, _LIFTING, _FIELDS = range(5)
+# Multiplications bound the speed, so a level's rate is found by subtraction from the one below.
+# It is multiplied out afresh this often, to keep the rounding small.
+_RUN = 16
 
 
 @jit
@@ -83,11 +86,7 @@ def sum_series(
     chain, tails, own = scratch(regimes * _FIELDS), scratch(levels + 1), np.empty(2 * WIDTH)
     far_rates, far_pairs = scratch(regimes**2), np.empty((regimes**2, 2), np.int64)
     rises, spans = scratch(low.size * levels), np.empty((low.size, 2), np.int64)
-    group, risk = np.empty(WIDTH, np.int64), np.empty(levels)
-    for level in range(levels):
-        risk[level] = units - level if level < levels - 1 else 0
-    # The regimes of the last level matter only if they are shown.
-    most_active = levels - (shown == 1)
+    group = np.empty(WIDTH, np.int64)
 
     for start in range(0, rows, WIDTH):
         for lane in range(WIDTH):
@@ -102,19 +101,19 @@ def sum_series(
         if not low.size:
             _clear(block)
             _clear(sums)
-        active, factor, slot = min(1, most_active), splat(1.0), 0
+        active, factor, slot = min(1, levels - 1), splat(1.0), 0
         for term in range(terms):
-            filled = min(active + 1, levels)
+            filled = active + 1
             top = _add_regimes(state, regimes, levels, filled, tails)
             if low.size:
                 _read_layers(tails, filled, levels, rises, spans, factor, block, slot * columns)
             else:
                 source, part = (tails, 0) if shown == 1 else (state, levels)
                 _read_law(source, part, filled, shown, factor, block, slot * columns)
-            if active < most_active and total(top) > horner.NEGLIGIBLE:
+            if filled < levels and total(top) > horner.NEGLIGIBLE:
                 active += 1
-            _advance(chain, risk, regimes, active, state, following)
-            _switch_far(far_rates, far_pairs, far, levels, active, state, following)
+            _advance(chain, units, regimes, levels, active, state, following)
+            _switch_far(far_rates, far_pairs, far, levels, active + 1, state, following)
             state, following = following, state
             ratio = load(own, 0) * splat(1.0 / (term + 1))
             factor = factor * where_less(splat(term + 1.0), load(own, 1), ratio, splat(0.0))
@@ -203,28 +202,33 @@ def _gather_layers(
 
 @helper
 def _advance(
-    chain: Array, risk: Array, regimes: int, active: int, state: Array, following: Array
+    chain: Array, units: int, regimes: int, levels: int, active: int, state: Array, following: Array
 ) -> None:
     """Take a step on the `active` levels, with moves between neighbouring regimes only."""
-    levels = risk.size
+    as_written()
     for regime in range(regimes):
         at, fields, inflow = (regime + 1) * levels, regime * _FIELDS, splat(0.0)
         below, above = load(chain, fields + _FROM_BELOW), load(chain, fields + _FROM_ABOVE)
         stay, lifting = load(chain, fields + _STAY), load(chain, fields + _LIFTING)
-        for level in range(active):
-            here = load(state, at + level)
-            outflow = splat(risk[np.uint64(level)]) * here
-            value = fma(lifting, inflow - outflow, stay * here)
-            value = fma(below, load(state, at - levels + level), value)
-            store(following, at + level, fma(above, load(state, at + levels + level), value))
-            inflow = outflow
-        if active < levels:
-            store(following, at + active, fma(lifting, inflow, load(state, at + active)))
+        for first in range(0, active, _RUN):
+            leaving = splat(float(units - first)) * lifting
+            for place in range(at + first, at + min(first + _RUN, active)):
+                here = load(state, place)
+                outflow = leaving * here
+                value = fma(stay, here, inflow - outflow)
+                value = fma(below, load(state, place - levels), value)
+                store(following, place, fma(above, load(state, place + levels), value))
+                inflow, leaving = outflow, leaving - lifting
+        # Nothing leaves the next level.
+        place = at + active
+        value = fma(stay, load(state, place), inflow)
+        value = fma(below, load(state, place - levels), value)
+        store(following, place, fma(above, load(state, place + levels), value))
 
 
 @helper
 def _switch_far(
-    rates: Array, pairs: Array, far: int, levels: int, active: int, state: Array, following: Array
+    rates: Array, pairs: Array, far: int, levels: int, filled: int, state: Array, following: Array
 ) -> None:
     for pair in range(far):
         origin, to, rate = (
@@ -232,7 +236,7 @@ def _switch_far(
             (pairs[pair, 1] + 1) * levels,
             load(rates, pair),
         )
-        for level in range(active):
+        for level in range(filled):
             at = to + level
             store(following, at, fma(rate, load(state, origin + level), load(following, at)))
 
