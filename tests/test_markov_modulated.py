@@ -243,3 +243,11 @@ def test_bad_parameters_are_named(changes, message):
 def test_bad_times_are_named(times):
     with pytest.raises(gl.InputError, match="times"):
         THREE.loss(times)
+
+
+def test_a_stiff_rows_error_holds_at_a_loose_tolerance():
+    # The two lengths of this series agree far better than either is right.
+    rates = {"generator": [[-80, 80], [35, -35]], "intensities": [1300, 20], "initial": [1, 0]}
+    law = gl.MarkovModulated(names=5, **rates, tolerance=1e-3).defaults([1e-10, 0.12])
+    exact = gl.MarkovModulated(names=5, **rates).defaults(1e-10)  # by uniformization
+    assert np.abs(law.probabilities[0] - exact.probabilities).sum() <= law.error[0]

@@ -201,7 +201,7 @@ def _band(
     law = xp.maximum(both[:, : times.size, ...], 0.0)
     rounding = 4 * _EPSILON * weights.shape[1]
     distance = xp.sum(xp.abs(law - both[:, times.size :, ...]), axis=(2, 3))
-    error = _SAFETY * distance + rounding
+    error = _SAFETY * distance + (rounding + resolvent_weights.LEFT_OUT * tolerance)
     failing, good = split_rows(backend, xp.max(error, axis=1) > max(tolerance, 3 * rounding))
     if failing.size and refinement < _MAX_REFINEMENTS:
         finer = _band(

@@ -15,6 +15,9 @@ import math
 
 import numpy as np
 
+LEFT_OUT = 0.01
+"""The share of the tolerance that the taper may lose, even where both of its lengths agree."""
+
 # One series serves times down to this fraction of its latest, at twice the length of one time's.
 _BAND_RATIO = 1 / 24
 _BAND_SIZE = 256
@@ -49,7 +52,7 @@ def design(times: np.ndarray, stages: int, tolerance: float) -> tuple[float, np.
 def _weights(ratios: tuple[float, ...], stages: int, tolerance: float) -> tuple[float, np.ndarray]:
     from scipy.special import erfc
 
-    digits = min(math.log(100 / tolerance), 36.0)
+    digits = min(-math.log(LEFT_OUT * tolerance), 36.0)
     taper_frequency = 4 * digits
     frequency = math.sqrt(2 * digits * stages + taper_frequency**2)
     relative = np.array(ratios)
