@@ -112,7 +112,8 @@ def shares() -> str:
     peak, together = _peaks(threads)
     lines = [f"the peak is {peak / 1e9:.0f} Gflop/s on one core, {together / 1e9:.0f} on {threads}"]
     for name, seconds in _by_kernel(time.perf_counter, repeats=10).items():
-        rate = operations[name] / seconds
+        if not (rate := operations[name] / seconds):  # a scalar kernel has no counters
+            continue
         lines.append(
             f"  {name:44}{1e3 * seconds:9.3f} ms{rate / 1e9:6.1f} Gflop/s{rate / peak:5.0%}"
         )
