@@ -75,13 +75,10 @@ class Columns(NamedTuple):
     values : mapping
     axes : mapping
         The name and labels of each trailing axis, or None to number it. The rest are the batch's.
-    printed : mapping
-        For a numbered axis, labels to print in the place of its numbers.
     """
 
     values: Mapping[str, Any]
     axes: Mapping[str, Sequence[Any] | np.ndarray | None] = {}
-    printed: Mapping[str, Sequence[str]] = {}
 
     def on_host(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return the labels of every axis, and the columns in their full shape."""
@@ -98,15 +95,19 @@ class Tabular:
     """Something that prints as a table, and converts to one."""
 
     # A slot keeps what only printing needs out of a value's fields.
-    __slots__ = ("__dict__", "__weakref__", "_last_axis")
+    __slots__ = ("__dict__", "__weakref__", "_printed")
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+        return vars(self) | {"_printed": getattr(self, "_printed", {})}
 
-    def _along(self, name: str, labels: np.ndarray) -> Self:
-        """Have the last batch axis printed with `labels`, if they are a line."""
-        if labels.ndim == 1:
-            object.__setattr__(self, "_last_axis", (name, labels))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
+
+    def _along(self, name: str, labels: Sequence[str] | np.ndarray) -> Self:
+        """Have a line of `labels` printed on the axis `name`, or else on the batch's last axis."""
+        if not isinstance(labels, np.ndarray) or labels.ndim == 1:
+            object.__setattr__(self, "_printed", {name: labels})
         return self
 
     def _columns(self) -> Columns:
@@ -129,11 +130,9 @@ class Tabular:
         return self._table().html()
 
     def _table(self) -> Table:
-        source = self._columns()
-        if last := getattr(self, "_last_axis", None):
-            source = source._replace(axes={last[0]: last[1], **source.axes})
-        axes, columns = source.on_host()
-        axes |= {name: labels for name, labels in source.printed.items() if labels}
+        (values, own), printed = self._columns(), getattr(self, "_printed", {})
+        added = {name: labels for name, labels in printed.items() if name not in own}
+        axes, columns = Columns(values, {**added, **own, **printed}).on_host()
         shape, shown = tuple(map(len, axes.values())), list(columns)[:_MOST_COLUMNS]
         more = ["..."] * (len(columns) > len(shown))
         names = [*axes, *shown, *more]

@@ -116,7 +116,7 @@ class Value(Tabular):
         for value in state.values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False  # pickling and copying lose the flag
-        self.__dict__.update(state)
+        super().__setstate__(state)
 
 
 def build(kind: type[V], keywords: Mapping[str, Any]) -> V:

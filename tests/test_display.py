@@ -1,5 +1,6 @@
 """Every result prints as a table and converts to a DataFrame with its own numbers."""
 
+import pickle
 import sys
 
 import numpy as np
@@ -65,6 +66,7 @@ def test_instruments_are_printed_by_name():
         gl.compound_correlation(POOL, gl.Quote(BOOK[0], spread=0.08), maturity=1),
     ):
         assert "0-10%" in repr(result)
+        assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
         assert "0-10%" in result._repr_html_()
         assert result.to_pandas().index.get_level_values(0)[0] == 0
 
@@ -95,6 +97,7 @@ def test_a_loss_prints_its_times(kind):
     head, _, *rows = (line.split()[:2] for line in repr(law).splitlines()[1:])
     assert head == ["row", "time"]
     assert [row[1] for row in rows] == ["0.75", "0.25"] * 2
+    assert repr(pickle.loads(pickle.dumps(law))) == repr(law)
     assert "time" not in repr(model.loss([[0.75, 0.25]]))
 
 

@@ -1,7 +1,7 @@
 """The correlations at which a Gaussian copula gives market quotes: compound, and base."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,11 +72,9 @@ class ImpliedCorrelations(Tabular):
     residual: Array
     status: np.ndarray
     message: str
-    _labels: Sequence[str] = field(default=(), kw_only=True)
 
     def _columns(self) -> Columns:
-        values = self._fields("correlation other residual status")
-        return Columns(values, {"quote": None}, {"quote": self._labels})
+        return Columns(self._fields("correlation other residual status"), {"quote": None})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,9 +132,8 @@ def compound_correlation(
     """
     pool, market = uncorrelated("model", model), listed("quotes", quotes, _QUOTE)
     book = Book(pool, [q.instrument for q in market], maturity, frequency, convention, valuation)
-    return ImpliedCorrelations(
-        **_implied(_each_alone, book, pool, market, rate), _labels=book.labels
-    )
+    found = ImpliedCorrelations(**_implied(_each_alone, book, pool, market, rate))
+    return found._along("quote", book.labels)
 
 
 def base_correlation(

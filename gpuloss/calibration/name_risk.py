@@ -55,11 +55,10 @@ class NameRisk(Tabular):
     fair_spread_change: Array
     jump_to_default: Array
     error: Array
-    _labels: Sequence[str] = ()
 
     def _columns(self) -> Columns:
         values = self._fields("spread_sensitivity fair_spread_change jump_to_default")
-        return Columns(values, {"tranche": None, "name": None}, {"tranche": self._labels})
+        return Columns(values, {"tranche": None, "name": None})
 
 
 def name_risk(
@@ -124,7 +123,7 @@ def name_risk(
     values = [pool, discounting(rate), *([] if curve is None else [curve])]
     found = map_batch(backend, task, values, shapes, row_bytes)
     check_prices(backend, book, found[3], found[4], model.tolerance)
-    return NameRisk(found[0], found[1], found[2], found[4], book.labels)
+    return NameRisk(found[0], found[1], found[2], found[4])._along("tranche", book.labels)
 
 
 def _shifts(

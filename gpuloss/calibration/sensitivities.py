@@ -1,6 +1,6 @@
 """Derivatives of prices with respect to a model's parameters."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,13 +41,11 @@ class Sensitivities(Tabular):
     upfront: Array
     protection_leg: Array
     annuity: Array
-    _labels: Sequence[str] = ()
 
     def _columns(self) -> Columns:
         return Columns(
             self._fields("spread upfront protection_leg annuity"),
             {"tranche": None, "parameter": self.parameters},
-            {"tranche": self._labels},
         )
 
 
@@ -116,8 +114,7 @@ def sensitivities(
     values = model, discounting(rate)
     *derivatives, annuity, error = map_batch(backend, task, values, shapes, row_bytes)
     check_prices(backend, book, annuity, error, model.tolerance)
-    spread, upfront, protection, annuity = derivatives
-    return Sensitivities(free.names, spread, upfront, protection, annuity, book.labels)
+    return Sensitivities(free.names, *derivatives)._along("tranche", book.labels)
 
 
 def _slopes(
