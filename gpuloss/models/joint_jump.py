@@ -29,6 +29,8 @@ _GROUP_RATE = PerGroup(RATE.low, RATE.high, logarithmic=True, typical=RATE.typic
 _STIFF_JUMPS, _MAX_JUMPS = 3e4, 1e6
 # Jumps × states: minutes of one core, in a loop that Ctrl-C can't reach.
 _MAX_WORK = 1e11
+# The resolvent costs the square of its phases, so only this few are worth padding.
+_FEW_PHASES = 32
 _UNIFORMIZATION, _RESOLVENT, _RECURSION = range(3)
 
 
@@ -126,7 +128,7 @@ class JointJump(GroupedPool):
             cells = math.prod(levels)
             for route, phases in (
                 (_UNIFORMIZATION, grid_chain.MAX_STATES // cells),
-                (_RESOLVENT, math.isqrt(min(grid_chain.MAX_INVERSE_ENTRIES // cells, 2**10))),
+                (_RESOLVENT, min(math.isqrt(grid_chain.MAX_INVERSE_ENTRIES // cells), _FEW_PHASES)),
             ):
                 frail[routes == route] = chain.pooled(frail[routes == route], phases - 1)
 

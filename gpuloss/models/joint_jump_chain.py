@@ -17,7 +17,6 @@ import numpy as np
 from gpuloss.numerics import grids
 from gpuloss.numerics.level_chain import LevelChain
 from gpuloss_backends.backend import Array, Backend, Shape
-from gpuloss_backends.kernels.grid_resolvent import strides
 from gpuloss_backends.kernels.grid_uniformization import Layout
 
 _TINY = 5e-324
@@ -123,7 +122,9 @@ def layout(sizes: Shape, levels: Shape, frail: Shape) -> Layout:
     factors = [np.ones(at_risk.shape[1])]
     moves: list[tuple[int, ...]] = [(phase, joint, 0, 0, _JOINT_UP, 1) for phase in range(joint)]
     moves.append((joint, 0, 0, 0, _DOWN, 1))
-    for group, (shift, step) in enumerate(zip(strides(levels), strides(shape), strict=True)):
+    for group, (shift, step) in enumerate(
+        zip(grids.strides(levels), grids.strides(shape), strict=True)
+    ):
         slot = [2 + kind * groups + group for kind in range(4)]
         is_open, sound = len(factors), len(factors) + 1
         factors.append(np.minimum(at_risk[group], 1.0))

@@ -15,7 +15,6 @@ from gpuloss_backends.backend import Array, Backend, Shape, to_numpy
 from gpuloss_backends.chunking import map_chunks, spread_rows
 from gpuloss_backends.errors import InputError
 from gpuloss_backends.kernels import grid_resolvent_series, uniformize_grid
-from gpuloss_backends.kernels.grid_resolvent import strides
 from gpuloss_backends.kernels.grid_uniformization import STEP_ROUNDING, Layout
 from gpuloss_backends.rows import join_rows, pick_rows, split_rows
 
@@ -135,7 +134,7 @@ def _links(backend: Backend, generator: Array) -> tuple[int, ...]:
 def _regime_layout(regimes: int, sizes: Shape, levels: Shape, links: tuple[int, ...]) -> Layout:
     switches = (link for link in links if link % (regimes + 1))
     moves: list[tuple[int, ...]] = [(*divmod(link, regimes), 0, 0, link, 1) for link in switches]
-    for group, shift in enumerate(strides(levels)):
+    for group, shift in enumerate(grids.strides(levels)):
         first = (regimes + group) * regimes
         moves += [(i, i, 1 + group, shift, first + i, 1) for i in range(regimes)]
     factors = np.empty((1 + len(sizes), math.prod(levels)))

@@ -8,6 +8,11 @@ from gpuloss_backends.backend import Array, Backend, Shape
 from gpuloss_backends.kernels import grid_totals
 
 
+def strides(levels: Shape) -> list[int]:
+    """Return how many cells on a default in each group leads."""
+    return [math.prod(levels[group + 1 :]) for group in range(len(levels))]
+
+
 def at_risk(sizes: Shape, levels: Shape) -> np.ndarray:
     """Return the units at risk, (groups, cells); none on a last level, which lumps all above it."""
     found = np.empty((len(levels), *levels))

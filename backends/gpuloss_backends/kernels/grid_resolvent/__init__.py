@@ -10,19 +10,13 @@ levels : tuple of int
 The result has the shape (rows, series, cells, phases or 1).
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
-from gpuloss_backends.backend import Backend, Shape
+from gpuloss_backends.backend import Backend
 from gpuloss_backends.kernels.grid_uniformization import uniformize_grid
 from gpuloss_backends.kernels.kernel import Kernel
-
-
-def strides(levels: Shape) -> list[int]:
-    """Return how many cells on a default in each group leads."""
-    return [math.prod(levels[group + 1 :]) for group in range(len(levels))]
 
 
 def _sample(backend: Backend, rows: int) -> tuple[Any, ...]:

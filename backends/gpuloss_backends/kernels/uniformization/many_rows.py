@@ -28,7 +28,7 @@ from gpuloss_backends.kernels.uniformization import MAX_JUMPS, horner
 
 # The vectors of each regime, in units of one step.
 _FROM_BELOW, _FROM_ABOVE, _STAY, _LIFTING, _FIELDS = range(5)
-# Multiplications bound the speed, so a level's rate is found by subtraction from the one below.
+# A level's rate is found by subtraction from the one below, which saves a multiplication.
 # It is multiplied out afresh this often, to keep the rounding small.
 _RUN = 16
 
